@@ -1,0 +1,1 @@
+"""Natural-gradient inference for latent SDEs in NumPyro models."""

@@ -1,0 +1,1 @@
+"""What is done with a fit. Private: import from ``numpyro_sing``."""

@@ -1,0 +1,1 @@
+"""Block-tridiagonal Gaussian algebra, in JAX alone. Private."""

@@ -1,0 +1,1 @@
+"""Turning users' data into arrays. Private: import the helpers from ``numpyro_sing``."""

@@ -1,0 +1,1 @@
+"""NumPyro distributions over paths. Private: import them from ``numpyro_sing``."""

@@ -1,0 +1,1 @@
+"""Drift objects and kernels. Private: import them from ``numpyro_sing``."""

@@ -1,0 +1,1 @@
+"""Reading a model and fitting it. Private."""

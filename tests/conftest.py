@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("quick")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(autouse=True)
+def precision(request):
+    """Run in float64, except tests marked ``float32``, which see JAX's default."""
+    with jax.enable_x64(request.node.get_closest_marker("float32") is None):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    path = os.environ.get("NUMPYRO_SING_DATA")
+    if not path or not Path(path).is_dir():
+        pytest.skip("set NUMPYRO_SING_DATA to the folder of real data sets")
+    return Path(path)
