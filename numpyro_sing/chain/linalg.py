@@ -1,0 +1,167 @@
+"""Dense algebra on the trailing axes of large stacks of matrices.
+
+Small matrices are handled with elementwise operations, which XLA fuses; a batched ``dot`` or
+LAPACK call on them costs many times the arithmetic. Large ones go to ``dot`` and LAPACK.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+MAX_UNROLLED = 5
+"""The largest matrix size whose algebra is written out entry by entry."""
+
+
+def transpose(a: Float[Array, "... M N"]) -> Float[Array, "... N M"]:
+    """Swap the last two axes."""
+    return jnp.swapaxes(a, -1, -2)
+
+
+def symmetrize(a: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
+    """Return the symmetric part of ``a``."""
+    return 0.5 * (a + transpose(a))
+
+
+def matmul(a: Float[Array, "... M K"], b: Float[Array, "... K N"]) -> Float[Array, "... M N"]:
+    """Multiply matrices, broadcasting the leading axes."""
+    size = a.shape[-1]
+    if size != b.shape[-2]:
+        raise ValueError(f"Cannot multiply matrices of shapes {a.shape} and {b.shape}.")
+    if not 0 < size <= MAX_UNROLLED:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return _unrolled_matmul(a, b)
+
+
+def matvec(a: Float[Array, "... M K"], v: Float[Array, "... K"]) -> Float[Array, "... M"]:
+    """Multiply vectors by matrices, broadcasting the leading axes."""
+    return matmul(a, v[..., None])[..., 0]
+
+
+def cholesky(a: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
+    """Return the lower Cholesky factor of the symmetric part of ``a``.
+
+    The factor of a matrix that is not positive definite contains NaN, in its last diagonal entry
+    at least.
+    """
+    return _unrolled_cholesky(a) if a.shape[-1] <= MAX_UNROLLED else _lapack_cholesky(symmetrize(a))
+
+
+def invert_lower(lower: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
+    """Invert lower triangular matrices. Entries above the diagonal are not read."""
+    return _unrolled_inverse(lower) if lower.shape[-1] <= MAX_UNROLLED else _lapack_inverse(lower)
+
+
+def log_diagonal(lower: Float[Array, "... D D"]) -> Float[Array, "..."]:
+    """Sum the logarithms of the diagonal: the log determinant of a triangular matrix."""
+    size = lower.shape[-1]
+    if size <= MAX_UNROLLED:
+        return _total(jnp.log(lower[..., i, i]) for i in range(size))
+    return jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _assemble(rows: list[list[Array]]) -> Array:
+    """Build lower triangular matrices from the entries on and below their diagonal."""
+    size, zero = len(rows), jnp.zeros_like(rows[0][0])
+    entries = [entry for row in rows for entry in row + [zero] * (size - len(row))]
+    return jnp.stack(entries, axis=-1).reshape(*zero.shape, size, size)
+
+
+@jax.jit
+def _unrolled_matmul(a: Array, b: Array) -> Array:
+    return _total(
+        lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2)
+        for k in range(a.shape[-1])
+    )
+
+
+@jax.jit
+def _unrolled_cholesky(a: Array) -> Array:
+    rows: list[list[Array]] = []
+    for i in range(a.shape[-1]):
+        rows.append([])
+        for j in range(i + 1):
+            rest = a[..., i, i] if i == j else 0.5 * (a[..., i, j] + a[..., j, i])
+            for k in range(j):
+                rest = rest - rows[i][k] * rows[j][k]
+            if i == j:
+                rows[i].append(jnp.sqrt(jnp.where(rest > 0, rest, jnp.nan)))
+            else:
+                rows[i].append(rest / rows[j][j])
+    return _assemble(rows)
+
+
+@jax.jit
+def _unrolled_inverse(lower: Array) -> Array:
+    rows: list[list[Array]] = []
+    for i in range(lower.shape[-1]):
+        pivot = 1 / lower[..., i, i]
+        sums = [_total(lower[..., i, k] * rows[k][j] for k in range(j, i)) for j in range(i)]
+        rows.append([-pivot * entry for entry in sums] + [pivot])
+    return _assemble(rows)
+
+
+def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Make ``function`` see single matrices on CPU, under ``vmap`` too.
+
+    jaxlib 0.10 splits a batched LAPACK call over its thread pool and blocks a thread of that pool
+    until the parts finish, so as many concurrent calls as there are cores wait for ever.
+    """
+
+    def loop(a: Array) -> Array:
+        return lax.map(function, a.reshape(-1, *a.shape[-2:])).reshape(a.shape)
+
+    @jax.custom_batching.custom_vmap
+    def apply(a: Array) -> Array:
+        if a.ndim == 2:
+            return function(a)
+        return lax.platform_dependent(a, cpu=loop, default=function)
+
+    apply.def_vmap(lambda size, batched, a: (apply(a), batched[0]))
+    return jax.jit(apply)
+
+
+@_one_at_a_time
+def _potrf(a: Array) -> Array:
+    return lax.linalg.cholesky(a, symmetrize_input=False)
+
+
+@_one_at_a_time
+def _trsm(lower: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+# JAX's own derivative rules would bring batched triangular solves back; these use products.
+@jax.custom_jvp
+def _lapack_cholesky(a: Array) -> Array:
+    return _potrf(a)
+
+
+@_lapack_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = _lapack_cholesky(*primals)
+    inverse, size = _lapack_inverse(factor), factor.shape[-1]
+    whitened = matmul(matmul(inverse, tangents[0]), transpose(inverse))
+    half = jnp.asarray(np.tri(size) - 0.5 * np.eye(size), factor.dtype)
+    return factor, matmul(factor, half * whitened)
+
+
+@jax.custom_jvp
+def _lapack_inverse(lower: Array) -> Array:
+    return _trsm(lower)
+
+
+@_lapack_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _lapack_inverse(*primals)
+    return inverse, -matmul(matmul(inverse, jnp.tril(tangents[0])), inverse)
