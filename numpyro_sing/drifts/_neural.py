@@ -1,0 +1,88 @@
+"""A drift that is a multilayer perceptron."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from numpyro_sing.drifts._pytree import _check_state, _floats, _Pytree
+
+_LAST_LAYER_SCALE = 0.01
+
+
+class NeuralDrift(_Pytree):
+    """A fully connected network from the state to its drift.
+
+    Example::
+
+        layers = numpyro.param("net", lambda key: NeuralDrift.init_layers(key, 2))
+        x = latent_sde("x", NeuralDrift(layers), sigma, initial, times)
+
+    Args:
+        layers: ``(weight, bias)`` pairs of shapes ``(n_in, n_out)`` and ``(n_out,)``, each applied
+            as ``x @ weight + bias``.
+        activation: applied after every layer but the last.
+    """
+
+    _leaves = ("layers",)
+    _static = ("activation",)
+
+    def __init__(
+        self,
+        layers: Sequence[tuple[ArrayLike, ArrayLike]],
+        activation: Callable[[Array], Array] = jax.nn.softplus,
+    ) -> None:
+        remedy = "Build them with NeuralDrift.init_layers(key, num_states, hidden)."
+        if not _is_list_of_pairs(layers):
+            raise ValueError(f"layers must be a non-empty list of (weight, bias) pairs. {remedy}")
+        self.layers = [(_floats(w, "A weight"), _floats(b, "A bias")) for w, b in layers]
+        self.activation = activation
+        shapes = [(np.shape(w), np.shape(b)) for w, b in self.layers]
+        for i, (weight, bias) in enumerate(shapes):
+            if len(bias) != 1 or weight != shapes[i - 1][1] + bias:
+                raise ValueError(
+                    f"layers has shapes {shapes}, but weights (n_in, n_out) and biases (n_out,) "
+                    f"must lead from the number of states back to it. {remedy}"
+                )
+
+    @staticmethod
+    def init_layers(
+        key: Array, num_states: int, hidden: int | Sequence[int] = (64, 64)
+    ) -> list[tuple[Array, Array]]:
+        """Random layers with the given hidden widths, for a drift that starts close to zero.
+
+        Weights have variance ``1 / n_in``, those of the last layer are then scaled by 0.01, and
+        biases are zero.
+        """
+        sizes = [num_states, *np.atleast_1d(hidden).tolist(), num_states]
+        if min(sizes) < 1:
+            raise ValueError(f"num_states and hidden widths must be at least 1, but are {sizes}.")
+        layers = []
+        for i, (n_in, n_out) in enumerate(itertools.pairwise(sizes)):
+            scale = (_LAST_LAYER_SCALE if i == len(sizes) - 2 else 1.0) / n_in**0.5
+            weight = scale * jax.random.normal(jax.random.fold_in(key, i), (n_in, n_out))
+            layers.append((weight, jnp.zeros(n_out)))
+        return layers
+
+    def __call__(
+        self, x: Float[ArrayLike, "*batch D"], t: Any = None, inputs: Any = None
+    ) -> Float[Array, "*batch D"]:
+        """The drift at ``x``; ``t`` and ``inputs`` are ignored."""
+        units = jnp.asarray(x)
+        _check_state(units, self.layers[0][0].shape[0], "NeuralDrift")
+        for weight, bias in self.layers[:-1]:
+            units = self.activation(units @ weight + bias)
+        weight, bias = self.layers[-1]
+        return units @ weight + bias
+
+
+def _is_list_of_pairs(layers: Any) -> bool:
+    return (
+        isinstance(layers, Sequence)
+        and len(layers) > 0
+        and all(isinstance(layer, Sequence) and len(layer) == 2 for layer in layers)
+    )

@@ -1,0 +1,51 @@
+"""A base for drifts and kernels that JAX can transform."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from numpyro_sing.data._arrays import as_array
+
+
+class _Pytree:
+    """Subclasses are pytrees of the attributes in ``_leaves``; those in ``_static`` are constants.
+
+    Unflattening skips ``__init__``, which is therefore free to convert and check its arguments.
+    """
+
+    _leaves: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
+        return leaves, tuple(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def _unflatten(cls, static: Any, leaves: Any) -> Self:
+        self = object.__new__(cls)
+        vars(self).update(zip(cls._leaves + cls._static, (*leaves, *static), strict=True))
+        return self
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={getattr(self, name)!r}" for name in self._leaves + self._static)
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _floats(value: Any, what: str) -> Any:
+    """``value`` as floats. NumPy data stays NumPy, so that float64 survives until it is used."""
+    array = as_array(value, what)
+    if array.dtype.kind in "biu":
+        array = array.astype(float)
+    return float(array) if isinstance(array, np.ndarray) and array.ndim == 0 else array
+
+
+def _check_state(x: Any, num_states: int, owner: str) -> None:
+    if np.shape(x)[-1:] != (num_states,):
+        raise ValueError(
+            f"{owner} is built for {num_states} states, but got an array of shape {np.shape(x)}. "
+            f"Pass states whose last axis has size {num_states}, or resize its parameters."
+        )
