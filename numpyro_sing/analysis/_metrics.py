@@ -1,0 +1,151 @@
+"""Errors of inferred paths and drifts against known ones."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_sing.analysis._states import (
+    _broadcast,
+    _drift_function,
+    _evaluate,
+    _float64,
+    _means,
+    _state_rows,
+    _within,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Alignment:
+    """The map ``x -> matrix @ x + offset`` from inferred to true coordinates."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+
+    def __call__(self, states: Any) -> Any:
+        """Map inferred states ``(..., D)`` to true coordinates."""
+        if not isinstance(states, jax.core.Tracer):
+            states = _float64(states, "states")
+        return states @ self.matrix.T + self.offset
+
+    def drift(self, drift: Any) -> Callable[..., jax.Array]:
+        """Carry an ``(x, t)`` drift, or a GP posterior's mean, into true coordinates."""
+        rank = np.linalg.matrix_rank(self.matrix)
+        if self.matrix.shape != (rank, rank):
+            raise ValueError(
+                f"The alignment has shape {self.matrix.shape} and rank {rank}, so it cannot be "
+                "inverted to carry a drift. Fit as many varying states as the truth has."
+            )
+        inverse, function = np.linalg.inv(self.matrix), _drift_function(drift)
+
+        def aligned(x: Any, t: Any = 0.0) -> jax.Array:
+            return function((jnp.asarray(x) - self.offset) @ inverse.T, t) @ self.matrix.T
+
+        return aligned
+
+
+def affine_alignment(inferred: Any, truth: Any, *, lengths: Any = None) -> _Alignment:
+    """Fit the least-squares affine map from inferred states to true ones.
+
+    A model that learns its readout identifies the state only up to such a map.
+
+    Args:
+        inferred: a chain, or means of shape ``(*batch, T, D)``.
+        truth: ``(*batch, T, E)``. Points with NaN on either side are left out.
+        lengths: ``(*batch,)`` lengths of padded trials.
+
+    Returns:
+        An object with ``matrix`` ``(E, D)`` and ``offset`` ``(E,)``. Calling it maps states to true
+        coordinates, and ``.drift(f)`` does the same for a drift.
+    """
+    means, truth = _means(inferred, "inferred"), _means(truth, "truth")
+    if means.shape[:-1] != truth.shape[:-1]:
+        raise _shape_error(means, truth)
+    kept = _within(lengths, truth.shape[:-1])
+    kept &= np.isfinite(means).all(axis=-1) & np.isfinite(truth).all(axis=-1)
+    source, target = means[kept], truth[kept]
+    if len(source) <= means.shape[-1]:
+        raise ValueError(
+            f"Aligning {means.shape[-1]} states takes more finite points than that, but there are "
+            f"{len(source)}. Check lengths, and that the fit did not end in NaN."
+        )
+    center, target_center = source.mean(axis=0), target.mean(axis=0)
+    matrix = np.linalg.lstsq(source - center, target - target_center)[0].T
+    return _Alignment(matrix, target_center - matrix @ center)
+
+
+def latents_rmse(
+    path: Any, truth: Any, *, lengths: Any = None, alignment: _Alignment | None = None
+) -> float:
+    """The paper's latents RMSE: the root of ``tr(S) + |m - truth|²`` averaged over all points.
+
+    Args:
+        path: a chain, with ``mean`` and ``marginal_covariance``; or an array of means
+            ``(*batch, T, D)``, for which the trace is left out.
+        truth: the true states, ``(*batch, T, D)``. Points with NaN are left out.
+        lengths: ``(*batch,)`` lengths of padded trials.
+        alignment: from :func:`affine_alignment`, applied to the means and covariances first.
+    """
+    means, truth = _means(path, "path"), _means(truth, "truth")
+    matrix = np.eye(means.shape[-1])
+    if alignment is not None:
+        means, matrix = alignment(means), alignment.matrix
+    if means.shape != truth.shape:
+        raise _shape_error(means, truth)
+    kept = _within(lengths, truth.shape[:-1]) & ~np.isnan(truth).any(axis=-1)
+    if not kept.any():
+        raise ValueError("No point is left to compare. Check lengths, and truth for NaN.")
+    error = ((means[kept] - truth[kept]) ** 2).sum(axis=-1).mean()
+    covariance = getattr(path, "marginal_covariance", None)
+    if covariance is not None:
+        average = _float64(covariance, "marginal_covariance")[kept].mean(axis=0)
+        error += np.trace(matrix @ average @ matrix.T)
+    return float(np.sqrt(error))
+
+
+def dynamics_rmse(
+    drift: Any,
+    true_drift: Any,
+    states: Any,
+    *,
+    normalize: bool = False,
+    alignment: _Alignment | None = None,
+    times: Any = 0.0,
+) -> float:
+    """The paper's dynamics RMSE: the root of ``|drift - true_drift|²`` averaged over ``states``.
+
+    Args:
+        drift: a callable ``(x, t)`` for one state, or a GP posterior, whose mean is used.
+        true_drift: the same, for the truth.
+        states: ``(..., D)`` in true coordinates, usually the true paths. Those with NaN are left
+            out.
+        normalize: divide each squared error by ``|true_drift|²``.
+        alignment: from :func:`affine_alignment`, to carry ``drift`` into true coordinates first.
+        times: the time of each state, for drifts that depend on it.
+    """
+    states = np.atleast_2d(_float64(states, "states"))
+    times = _broadcast(times, states.shape[:-1], "times")[~np.isnan(states).any(axis=-1)]
+    rows = _state_rows(states, "states")
+    expected = _evaluate(true_drift, rows, times)
+    actual = _evaluate(drift if alignment is None else alignment.drift(drift), rows, times)
+    errors = ((actual - expected) ** 2).sum(axis=-1)
+    if normalize:
+        speeds = (expected**2).sum(axis=-1)
+        if (speeds == 0).any():
+            raise ValueError(
+                "true_drift is zero at some states, where the normalised error is undefined. "
+                "Leave those states out, or pass normalize=False."
+            )
+        errors = errors / speeds
+    return float(np.sqrt(errors.mean()))
+
+
+def _shape_error(means: np.ndarray, truth: np.ndarray) -> ValueError:
+    return ValueError(
+        f"The inferred states have shape {means.shape}, but truth has {truth.shape}. "
+        "Give both the same trials and time grid, and an alignment if their dimensions differ."
+    )

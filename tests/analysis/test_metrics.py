@@ -1,0 +1,54 @@
+from types import SimpleNamespace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from numpyro_sing import metrics
+
+MATRIX, OFFSET = np.array([[2.0, 1.0], [0.0, -1.0]]), np.array([3.0, -2.0])
+STATES = np.random.default_rng(0).normal(size=(2, 30, 2))
+
+
+def test_latents_rmse_adds_the_trace_and_skips_padding():
+    means = STATES + [3, 4]
+    means[1, 10:] = np.nan
+    chain = SimpleNamespace(mean=means, marginal_covariance=np.tile(np.diag([5, 6]), (2, 30, 1, 1)))
+    assert metrics.latents_rmse(chain, STATES, lengths=[30, 10]) == pytest.approx(6)
+    assert metrics.latents_rmse(STATES, means) == pytest.approx(5)
+    assert np.isnan(metrics.latents_rmse(chain, STATES))
+
+
+def test_alignment_maps_means_covariances_and_drifts():
+    truth = STATES @ MATRIX.T + OFFSET
+    spoiled = truth.copy()
+    spoiled[1, 10:] = 99
+    alignment = metrics.affine_alignment(STATES, spoiled, lengths=[30, 10])
+    np.testing.assert_allclose(alignment.matrix, MATRIX, atol=1e-12)
+    np.testing.assert_allclose(alignment(STATES), truth)
+    chain = SimpleNamespace(mean=STATES, marginal_covariance=np.tile(np.eye(2), (2, 30, 1, 1)))
+    assert metrics.latents_rmse(chain, truth, alignment=alignment) == pytest.approx(6**0.5)
+
+    def inferred(z, t):
+        return np.linalg.inv(MATRIX) @ jnp.sin(MATRIX @ z + OFFSET)
+
+    error = metrics.dynamics_rmse(inferred, lambda x, t: jnp.sin(x), truth, alignment=alignment)
+    assert error < 1e-12
+
+
+@pytest.mark.float32
+def test_dynamics_rmse():
+    states = [[3, 4], [np.nan, 0], [0, 1]]
+    posterior = SimpleNamespace(mean=lambda x: 3 * x, variance=None)
+    assert metrics.dynamics_rmse(posterior, lambda x, t: x, states) == pytest.approx(52**0.5)
+    assert metrics.dynamics_rmse(posterior, lambda x, t: x, states, normalize=True) == 2
+    assert metrics.dynamics_rmse(posterior, lambda x, t: t * x, states, times=[3, 0, 1]) == 2**0.5
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="same trials"):
+        metrics.latents_rmse(STATES, STATES[0])
+    with pytest.raises(ValueError, match="cannot be inverted"):
+        metrics.affine_alignment(STATES, STATES[..., :1]).drift(lambda x, t: x)
+    with pytest.raises(ValueError, match="returned shape"):
+        metrics.dynamics_rmse(lambda x, t: x[0], lambda x, t: x, STATES)
