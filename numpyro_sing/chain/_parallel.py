@@ -1,4 +1,4 @@
-"""Scans of depth log T. Time is the leading axis of every array here.
+"""Scans of depth log T over one chain. Time is the leading axis of every array here.
 
 Each scan doubles the span of all its elements in a loop of log2(T) rounds. That is more work than
 a tree, but the operator is compiled once instead of twice for every level.
@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from numpyro_sing.chain._chain import following
+from numpyro_sing.chain._steps import Conditional, condition
 from numpyro_sing.chain.linalg import cholesky, invert_lower, matmul, matvec, transpose
 
 Element = TypeVar("Element")
@@ -63,8 +64,8 @@ def _doubling_scan(
     return lax.scan(double, elements, spans)[0]
 
 
-def eliminate(diag: Array, lower: Array, information: Array) -> tuple[Array, Array]:
-    """Return each state's precision and information once all later states are integrated out."""
+def eliminate(diag: Array, lower: Array, information: Array) -> Conditional:
+    """Return each state's distribution given the one before, with all later ones integrated out."""
     identity, zero = jnp.eye(diag.shape[-1], dtype=diag.dtype), jnp.zeros((), diag.dtype)
     # Element i links x[i] to x[i+1]. Past the end are independent standard normal states.
     links = Potential(
@@ -75,7 +76,8 @@ def eliminate(diag: Array, lower: Array, information: Array) -> tuple[Array, Arr
         following(information, 0),
     )
     future = _doubling_scan(combine, links, Potential(zero, identity, zero, zero, zero), 1)
-    return diag + future.first_precision, information + future.first_information
+    _, conditional = condition(diag + future.first_precision, lower, information + future.first_information)
+    return conditional
 
 
 def propagate(act: Callable[[Array, Array], Array], gain: Array, offset: Array) -> Array:
