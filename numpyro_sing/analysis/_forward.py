@@ -88,7 +88,7 @@ def _schedule(
         grid = row[points]
         if not (np.diff(grid) > 0).all():
             raise ValueError("times is not increasing. Pass the grid that latent_sde was given.")
-        room = np.count_nonzero(grid[-1:] - grid >= horizons.max() * (1 - 1e-6))
+        room = int(np.sum(grid[-1:] - grid >= horizons.max() * (1 - 1e-6)))
         if room:
             chosen = np.linspace(0, room - 1, min(num_starts, room)).round().astype(int)
             nearest = np.searchsorted((grid[:-1] + grid[1:]) / 2, grid[chosen, None] + horizons)
