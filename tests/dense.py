@@ -51,3 +51,11 @@ class DenseGaussian:
         """Return KL(self || other)."""
         spread = 0.5 * np.sum(other.precision * self.covariance)
         return spread - other.log_prob(self.mean) - self.entropy
+
+    def head(self, length):
+        """Return the marginal of the first ``length`` states."""
+        size = self.mean.shape[1]
+        precision = np.linalg.inv(self.covariance[: length * size, : length * size])
+        blocks, times = precision.reshape(length, size, length, size), np.arange(length)
+        information = (precision @ self.mean[:length].ravel()).reshape(length, size)
+        return DenseGaussian(blocks[times, :, times], blocks[times, :, times - 1], information)

@@ -10,8 +10,6 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from numpyro_sing.chain.linalg import MAX_UNROLLED
-
 Result = TypeVar("Result")
 
 
@@ -21,11 +19,13 @@ def on_cpu() -> bool:
 
 
 def over_batch(
-    function: Callable[..., Result], batch: tuple[int, ...], size: int, *arrays: Array
+    function: Callable[..., Result], batch: tuple[int, ...], *arrays: Array, native: bool
 ) -> Result:
-    """Apply ``function`` to each chain of state dimension ``size``; ``arrays`` lead with ``batch``.
+    """Apply ``function`` to each chain; the shapes of ``arrays`` start with ``batch``.
 
     A CPU takes the chains in turn, so that each stays in cache and temporaries are the size of one.
+    ``native`` compiles the whole of it as one CPU function. XLA can do that for loops, indexing
+    and elementwise operations, but not for what it hands to a library: LAPACK, dots and reductions.
     """
     count = math.prod(batch)
 
@@ -39,9 +39,9 @@ def over_batch(
             result = jax.vmap(function)(*flat)
         return jax.tree.map(lambda a: jnp.reshape(a, batch + a.shape[1:]), result)
 
-    if not on_cpu() or size > MAX_UNROLLED:
+    if not native:
         return run(*arrays)
     # XLA:CPU dispatches each operation of a loop body separately, at many times the cost of the
     # arithmetic, unless the loop is in a call with these attributes: that becomes one native
-    # function. XLA adds them itself to the smallest loops only. Such a call cannot hold LAPACK.
+    # function. XLA adds them itself to the smallest loops only.
     return set_xla_metadata(jax.jit(run)(*arrays), xla_cpu_small_call="true", inlineable="false")

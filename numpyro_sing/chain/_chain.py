@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from numpyro_sing.chain.linalg import invert_lower, log_diagonal, matmul, matvec, transpose
+from numpyro_sing.chain.linalg import (
+    invert_lower,
+    log_diagonal,
+    matmul,
+    matvec,
+    sum_last,
+    transpose,
+)
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -59,7 +66,7 @@ def _innovation(chain: Chain, value: Array) -> Array:
 def log_prob(chain: Chain, value: Float[Array, "... T D"]) -> Float[Array, "... T"]:
     """Return log q(x[i] | x[i-1]) for each time; the sum is the log density."""
     noise = matvec(invert_lower(chain.scale), _innovation(chain, value))
-    return -0.5 * (noise**2 + _LOG_2PI).sum(-1) - log_diagonal(chain.scale)
+    return -0.5 * sum_last(noise**2 + _LOG_2PI) - log_diagonal(chain.scale)
 
 
 @jax.jit
@@ -75,7 +82,7 @@ def kl(q: Chain, p: Chain) -> Float[Array, "... T"]:
     shift = matvec(whiten, _innovation(p, q.mean))
     slope = matmul(whiten, q.gain - p.gain)
     spread = matmul(whiten, q.scale) ** 2 + matmul(slope, previous(q.covariance, -3)) * slope
-    quadratic = (shift**2 - 1).sum(-1) + spread.sum((-2, -1))
+    quadratic = sum_last(shift**2 - 1 + sum_last(spread))
     return 0.5 * quadratic + log_diagonal(p.scale) - log_diagonal(q.scale)
 
 

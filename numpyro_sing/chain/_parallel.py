@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from numpyro_sing.chain._chain import following
-from numpyro_sing.chain._steps import Conditional, condition
-from numpyro_sing.chain.linalg import cholesky, invert_lower, matmul, matvec, transpose
+from numpyro_sing.chain._steps import Conditional, condition, inverse_cholesky, push_covariance
+from numpyro_sing.chain.linalg import matmul, matvec, symmetrize, transpose
 
 Element = TypeVar("Element")
 
@@ -29,9 +29,14 @@ class Potential(NamedTuple):
     last_information: Float[Array, "... D"]
 
 
+def is_native(size: int) -> bool:
+    """Never: these scans work on whole arrays, which XLA spreads over its threads."""
+    return False
+
+
 def combine(early: Potential, late: Potential) -> Potential:
     """Integrate out the state that two potentials share: the paper's associative operator."""
-    whiten = invert_lower(cholesky(early.last_precision + late.first_precision))
+    whiten = inverse_cholesky(early.last_precision + late.first_precision)
     back = transpose(matmul(whiten, early.coupling))
     forth = matmul(late.coupling, transpose(whiten))
     shared = matvec(whiten, early.last_information + late.first_information)
@@ -76,7 +81,9 @@ def eliminate(diag: Array, lower: Array, information: Array) -> Conditional:
         following(information, 0),
     )
     future = _doubling_scan(combine, links, Potential(zero, identity, zero, zero, zero), 1)
-    _, conditional = condition(diag + future.first_precision, lower, information + future.first_information)
+    _, conditional = condition(
+        diag + future.first_precision, lower, information + future.first_information
+    )
     return conditional
 
 
@@ -88,3 +95,10 @@ def propagate(act: Callable[[Array, Array], Array], gain: Array, offset: Array) 
 
     zero = jnp.zeros((), offset.dtype)
     return _doubling_scan(extend, (gain, offset), (zero, zero), -1)[1]
+
+
+def moments(conditionals: Conditional) -> tuple[Array, Array]:
+    """Return the mean and covariance of each state."""
+    gain, offset, scale = conditionals
+    covariance = propagate(push_covariance, gain, matmul(scale, transpose(scale)))
+    return propagate(matvec, gain, offset), symmetrize(covariance)

@@ -6,15 +6,17 @@ scan on a CPU, where it is far faster, and the parallel one elsewhere.
 
 import functools
 import math
+from collections.abc import Callable
 from types import ModuleType
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_sing.chain import _parallel, _sequential
 from numpyro_sing.chain._batching import on_cpu, over_batch
-from numpyro_sing.chain._chain import Chain
+from numpyro_sing.chain._chain import Chain, following, previous
 from numpyro_sing.chain._steps import push_covariance, push_rows
 from numpyro_sing.chain.linalg import matmul, matvec, symmetrize, transpose
 
@@ -35,15 +37,49 @@ def factorize(
     (i, i-1), the paper's L[i-1], and ``lower[0]`` is zero. A batch member whose precision is not
     positive definite gets non-finite entries; the others are unaffected.
     """
+    return _factorize(parallel, *_broadcast((diag, 3), (lower, 3), (information, 2))[1])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _factorize(parallel: bool | None, diag: Array, lower: Array, information: Array) -> Chain:
     scans = _scans(parallel)
 
     def one(diag: Array, lower: Array, information: Array) -> Chain:
-        gain, offset, scale = scans.eliminate(diag, lower, information)
-        mean = scans.propagate(matvec, gain, offset)
-        return Chain(mean, gain, scale, _covariance(scans, gain, scale))
+        conditionals = scans.eliminate(diag, lower, information)
+        mean, covariance = scans.moments(conditionals)
+        return Chain(mean, conditionals.gain, conditionals.scale, covariance)
 
-    batch, arrays = _broadcast((diag, 3), (lower, 3), (information, 2))
-    return over_batch(one, batch, diag.shape[-1], *arrays)
+    native = scans.is_native(diag.shape[-1])
+    return over_batch(one, diag.shape[:-3], diag, lower, information, native=native)
+
+
+@_factorize.defjvp
+def _factorize_jvp(
+    parallel: bool | None, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Chain, Chain]:
+    """Differentiate by four linear recursions, far cheaper than through the elimination."""
+    mean, gain, scale, covariance = chain = _factorize(parallel, *primals)
+    d_diag, d_lower, d_information = symmetrize(tangents[0]), *tangents[1:]
+    noise = matmul(scale, transpose(scale))
+    gain_back = jnp.flip(following(transpose(gain), -3), -3)
+
+    source = d_diag + following(2 * symmetrize(matmul(transpose(gain), d_lower)), -3)
+    d_precision = jnp.flip(
+        _propagate(push_covariance, gain_back, jnp.flip(source, -3), parallel), -3
+    )
+    d_gain = -matmul(noise, d_lower + matmul(d_precision, gain))
+    whitened, size = push_covariance(transpose(scale), d_precision), mean.shape[-1]
+    d_scale = -matmul(scale, whitened * jnp.asarray(np.tri(size) - np.eye(size) / 2, mean.dtype))
+
+    source = matmul(matmul(d_gain, previous(covariance, -3)), transpose(gain))
+    source = 2 * symmetrize(source + matmul(d_scale, transpose(scale)))
+    d_covariance = _propagate(push_covariance, gain, source, parallel)
+
+    residual = d_information - matvec(d_diag, mean) - matvec(d_lower, previous(mean, -2))
+    residual -= following(matvec(transpose(d_lower), mean), -2)
+    residual = jnp.flip(affine_scan(gain_back, jnp.flip(residual, -2), parallel=parallel), -2)
+    d_mean = affine_scan(gain, matvec(noise, residual), parallel=parallel)
+    return chain, Chain(d_mean, d_gain, d_scale, d_covariance)
 
 
 @_jit
@@ -54,9 +90,7 @@ def marginal_covariance(
     parallel: bool | None = None,
 ) -> Float[Array, "... T D D"]:
     """Return the covariance of each state of the chain with these gains and scales."""
-    batch, arrays = _broadcast((gain, 3), (scale, 3))
-    one = functools.partial(_covariance, _scans(parallel))
-    return over_batch(one, batch, gain.shape[-1], *arrays)
+    return symmetrize(_propagate(push_covariance, gain, matmul(scale, transpose(scale)), parallel))
 
 
 @_jit
@@ -71,9 +105,8 @@ def affine_scan(
     # Leading axes that only the offset has become rows that share each gain.
     extra = len(shape) - (gain.ndim - 1)
     rows = jnp.broadcast_to(offset, shape).reshape(math.prod(shape[:extra]), *shape[extra:])
-    batch, arrays = _broadcast((gain, 3), (jnp.moveaxis(rows, 0, -2), 3))
-    one = functools.partial(_scans(parallel).propagate, push_rows)
-    return jnp.moveaxis(over_batch(one, batch, shape[-1], *arrays), -2, 0).reshape(shape)
+    rows = _propagate(push_rows, gain, jnp.moveaxis(rows, 0, -2), parallel)
+    return jnp.moveaxis(rows, -2, 0).reshape(shape)
 
 
 @_jit
@@ -88,8 +121,14 @@ def _scans(parallel: bool | None) -> ModuleType:
     return _parallel if (not on_cpu() if parallel is None else parallel) else _sequential
 
 
-def _covariance(scans: ModuleType, gain: Array, scale: Array) -> Array:
-    return symmetrize(scans.propagate(push_covariance, gain, matmul(scale, transpose(scale))))
+def _propagate(
+    act: Callable[[Array, Array], Array], gain: Array, offset: Array, parallel: bool | None
+) -> Array:
+    """Solve ``y[i] = act(gain[i], y[i-1]) + offset[i]`` for matrices ``y``."""
+    scans = _scans(parallel)
+    batch, arrays = _broadcast((gain, 3), (offset, 3))
+    one = functools.partial(scans.propagate, act)
+    return over_batch(one, batch, *arrays, native=scans.is_native(gain.shape[-1]))
 
 
 def _broadcast(*arguments: tuple[Array, int]) -> tuple[tuple[int, ...], list[Array]]:

@@ -1,5 +1,6 @@
 """The algebra of one time step, shared by the sequential and the parallel scans."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,10 +17,16 @@ class Conditional(NamedTuple):
     scale: Float[Array, "... D D"]
 
 
+def inverse_cholesky(a: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
+    """Return the inverse of the lower Cholesky factor."""
+    return invert_lower(cholesky(a))
+
+
 def condition(
     precision: Float[Array, "... D D"],
     lower: Float[Array, "... D D"],
     information: Float[Array, "... D"],
+    inverse_factor: Callable[[Array], Array] = inverse_cholesky,
 ) -> tuple[tuple[Array, Array], Conditional]:
     """Integrate out the last state of a chain, given its natural parameters.
 
@@ -27,7 +34,7 @@ def condition(
     its distribution given that state.
     """
     # Factorising in reversed order makes the inverse factor, the scale, lower triangular.
-    whiten = jnp.flip(invert_lower(cholesky(jnp.flip(precision, (-2, -1)))), (-2, -1))
+    whiten = jnp.flip(inverse_factor(jnp.flip(precision, (-2, -1))), (-2, -1))
     scale, coupling, white = transpose(whiten), matmul(whiten, lower), matvec(whiten, information)
     message = matmul(transpose(coupling), coupling), matvec(transpose(coupling), white)
     return message, Conditional(-matmul(scale, coupling), matvec(scale, white), scale)

@@ -14,8 +14,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-MAX_UNROLLED = 5
-"""The largest matrix size whose algebra is written out entry by entry."""
+from numpyro_sing.chain._product import MAX_UNROLLED, matmul
+
+__all__ = [
+    "cholesky",
+    "invert_lower",
+    "log_diagonal",
+    "matmul",
+    "matvec",
+    "sum_last",
+    "symmetrize",
+    "transpose",
+]
 
 
 def transpose(a: Float[Array, "... M N"]) -> Float[Array, "... N M"]:
@@ -26,16 +36,6 @@ def transpose(a: Float[Array, "... M N"]) -> Float[Array, "... N M"]:
 def symmetrize(a: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
     """Return the symmetric part of ``a``."""
     return 0.5 * (a + transpose(a))
-
-
-def matmul(a: Float[Array, "... M K"], b: Float[Array, "... K N"]) -> Float[Array, "... M N"]:
-    """Multiply matrices, broadcasting the leading axes."""
-    size = a.shape[-1]
-    if size != b.shape[-2]:
-        raise ValueError(f"Cannot multiply matrices of shapes {a.shape} and {b.shape}.")
-    if not 0 < size <= MAX_UNROLLED:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return _unrolled_matmul(a, b)
 
 
 def matvec(a: Float[Array, "... M K"], v: Float[Array, "... K"]) -> Float[Array, "... M"]:
@@ -65,6 +65,12 @@ def log_diagonal(lower: Float[Array, "... D D"]) -> Float[Array, "..."]:
     return jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
 
 
+def sum_last(v: Float[Array, "... D"]) -> Float[Array, "..."]:
+    """Sum over the last axis; when it is short, several times faster than a reduction."""
+    size = v.shape[-1]
+    return _total(v[..., i] for i in range(size)) if 0 < size <= MAX_UNROLLED else v.sum(-1)
+
+
 def _total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
@@ -74,14 +80,6 @@ def _assemble(rows: list[list[Array]]) -> Array:
     size, zero = len(rows), jnp.zeros_like(rows[0][0])
     entries = [entry for row in rows for entry in row + [zero] * (size - len(row))]
     return jnp.stack(entries, axis=-1).reshape(*zero.shape, size, size)
-
-
-@jax.jit
-def _unrolled_matmul(a: Array, b: Array) -> Array:
-    return _total(
-        lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2)
-        for k in range(a.shape[-1])
-    )
 
 
 @jax.jit

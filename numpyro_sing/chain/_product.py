@@ -1,0 +1,66 @@
+"""The product of small matrices, as a JAX primitive that lowers to elementwise operations.
+
+Automatic differentiation would transpose the broadcasts of those operations into reductions over
+tiny axes, which XLA:CPU runs an order of magnitude slower. A primitive transposes into products.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+MAX_UNROLLED = 5
+"""The largest size at which algebra on stacks of matrices is written out elementwise."""
+
+MAX_FUSED = 12
+"""The same limit for the product of two single matrices, as in the body of a scan."""
+
+_product = Primitive("small_matmul")
+
+
+def matmul(a: Float[Array, "... M K"], b: Float[Array, "... K N"]) -> Float[Array, "... M N"]:
+    """Multiply matrices, broadcasting the leading axes."""
+    size = a.shape[-1]
+    if size != b.shape[-2]:
+        raise ValueError(f"Cannot multiply matrices of shapes {a.shape} and {b.shape}.")
+    if not 0 < size <= (MAX_FUSED if a.ndim == b.ndim == 2 else MAX_UNROLLED):
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    batch, dtype = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
+    a, b = (jnp.broadcast_to(jnp.asarray(x, dtype), batch + x.shape[-2:]) for x in (a, b))
+    return _product.bind(a, b)
+
+
+def _evaluate(a: Array, b: Array) -> Array:
+    terms = (
+        lax.slice_in_dim(a, k, k + 1, axis=-1) * lax.slice_in_dim(b, k, k + 1, axis=-2)
+        for k in range(a.shape[-1])
+    )
+    return functools.reduce(operator.add, terms)
+
+
+def _transpose(cotangent: Any, a: Any, b: Any) -> tuple[Array | None, Array | None]:
+    if isinstance(cotangent, ad.Zero):
+        return None, None
+    if ad.is_undefined_primal(a):
+        return matmul(cotangent, jnp.swapaxes(b, -1, -2)), None
+    return None, matmul(jnp.swapaxes(a, -1, -2), cotangent)
+
+
+def _batch(operands: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return _product.bind(*(batching.bdim_at_front(x, axis, size) for x, axis in pairs)), 0
+
+
+_product.def_impl(jax.jit(_evaluate))
+_product.def_abstract_eval(lambda a, b: a.update(shape=a.shape[:-1] + b.shape[-1:]))
+mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.defjvp(_product, lambda t, a, b: _product.bind(t, b), lambda t, a, b: _product.bind(a, t))
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _batch
