@@ -1,0 +1,205 @@
+"""Saved fits: a NumPy ``.npz`` archive of plain arrays with a JSON header.
+
+Version 1 holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred``, and
+``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; where they exist also
+``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
+``posterior/chains/<path>/<field>``. A change to these, or to what they mean, needs a new version
+and a migration in ``_read``.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .chain import Chain
+from .infer._engine import Engine
+from .infer._fit import Fit
+from .infer._prepare import Earlier
+from .infer._search import Search
+from .infer._state import Posterior, SINGState
+
+_FORMAT, _VERSION = "numpyro_sing", 1
+_POSTERIOR = ("centre", "scale_tril", "draws", "weights", "elbo", "k_hat", "ess")
+
+
+class Saved(NamedTuple):
+    fit: Fit
+    losses: np.ndarray
+    converged: bool
+    quadrature_error: float
+    tied: dict[str, np.ndarray]
+
+
+def _chain_arrays(prefix: str, chains: dict[str, Chain]) -> dict[str, Any]:
+    return {
+        f"{prefix}/{n}/{f}": a for n, chain in chains.items() for f, a in chain._asdict().items()
+    }
+
+
+def save(path: str | os.PathLike[str], saved: Saved) -> None:
+    state, structure = saved.fit.state, saved.fit.state.structure
+    arrays = {
+        "losses": saved.losses,
+        "step": state.step,
+        "step_sizes": state.step_sizes,
+        "rng_key": jax.random.key_data(state.rng_key),
+        "centred": state.centred,
+        **_chain_arrays("chains", state.chains),
+        **{f"ambiguous/{name}": flags for name, flags in saved.tied.items()},
+        **{f"optim/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state.optim_state))},
+    }
+    if state.search is not None:
+        arrays |= {f"search/{field}": array for field, array in state.search._asdict().items()}
+    if state.posterior is not None:
+        arrays |= {f"posterior/{field}": getattr(state.posterior, field) for field in _POSTERIOR}
+        arrays |= _chain_arrays("posterior/chains", state.posterior.chains)
+    with jax.enable_x64(True):
+        check = saved.fit.engine.checksum(saved.fit.problem, state)
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "sites": structure.signature(),
+        "rules": structure.rules(),
+        "method": state.posterior and state.posterior.method,
+        "converged": bool(saved.converged),
+        "quadrature_error": float(saved.quadrature_error),
+        "elbo": check,
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with open(scratch, "xb") as file:
+            np.savez(
+                file, allow_pickle=False, **{name: np.asarray(a) for name, a in arrays.items()}
+            )
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _damaged(path: Any, cause: object) -> ValueError:
+    return ValueError(
+        f"'{path}' is damaged, or is not a saved SING fit ({cause}). Restore it from a copy, or "
+        "fit and save again."
+    )
+
+
+def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (member := archive.testzip()) is not None:
+                    raise ValueError(f"wrong checksum in {member}")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+            header = json.loads(arrays.pop("header").tobytes())
+            if header["format"] != _FORMAT:
+                raise ValueError("another format")
+            version = int(header["version"])
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            ValueError,
+            KeyError,
+            TypeError,
+            EOFError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise _damaged(path, repr(error)) from None
+    if version > _VERSION:
+        raise ValueError(
+            f"'{path}' has format version {version}, which is newer than this release reads "
+            f"({_VERSION}). Upgrade numpyro_sing."
+        )
+    return header, arrays
+
+
+def load(path: str | os.PathLike[str], engine: Engine, args: tuple, kwargs: dict) -> Saved:
+    header, stored = _read(path)
+    try:
+        return _restore(path, header, stored, engine, args, kwargs)
+    except _Missing as error:
+        raise _damaged(path, f"it lacks {error}") from None
+
+
+class _Missing(KeyError):
+    pass
+
+
+class _Entries(dict):
+    def __missing__(self, key: str) -> Any:
+        raise _Missing(key)
+
+
+def _restore(
+    path: Any, header: Any, stored: Any, engine: Engine, args: tuple, kwargs: dict
+) -> Saved:
+    header, arrays = _Entries(header), _Entries(jax.device_put(stored))
+    names = [name for name, site in header["sites"].items() if site[0] == "path"]
+
+    def chains(prefix: str) -> dict[str, Chain]:
+        return {n: Chain(*(arrays[f"{prefix}/{n}/{f}"] for f in Chain._fields)) for n in names}
+
+    key = jax.random.wrap_key_data(arrays["rng_key"])
+    means = {name: chain.mean for name, chain in chains("chains").items()}
+    earlier = Earlier(f"The fit in '{path}'", header["sites"], means, header["rules"])
+    prepared = engine.prepare(key, args, kwargs, earlier=earlier)
+    problem, structure = prepared.problem, prepared.problem.structure
+
+    leaves = [
+        arrays[f"optim/{i}"] for i in range(sum(name.startswith("optim/") for name in arrays))
+    ]
+    optim_state = (
+        engine.first_optim_state(prepared, key, {}) if engine.is_stochastic(structure) else None
+    )
+    if [np.shape(leaf) for leaf in jax.tree.leaves(optim_state)] != [leaf.shape for leaf in leaves]:
+        raise ValueError(
+            f"The fit in '{path}' was made with another guide or optimiser. Build SING with the "
+            "same `guide` and `optim` to load it."
+        )
+    search = posterior = None
+    if structure.hypers and optim_state is None:
+        search = Search(*(arrays[f"search/{field}"] for field in Search._fields))
+    if header["method"]:
+        fields = {field: arrays[f"posterior/{field}"] for field in _POSTERIOR}
+        posterior = Posterior(**fields, chains=chains("posterior/chains"), method=header["method"])
+    step_sizes = arrays["step_sizes"]
+    state = SINGState(
+        structure,
+        problem.owners,
+        chains("chains"),
+        step_sizes if len(step_sizes) == structure.groups else jax.numpy.ones(structure.groups),
+        arrays["step"],
+        key,
+        arrays["centred"],
+        search,
+        jax.tree.unflatten(jax.tree.structure(optim_state), leaves),
+        posterior,
+    )
+    fit = Fit(engine, problem, state)
+    if not abs((found := engine.checksum(problem, state)) - header["elbo"]) <= 1e-3 + 1e-6 * abs(
+        header["elbo"]
+    ):
+        raise ValueError(
+            f"The fit in '{path}' belongs to a different model or different data: its ELBO was "
+            f"{header['elbo']:.4f} and is {found:.4f} here. Load it with the model, the arguments "
+            "and the `expectation` it was fitted with; for new data use result.frozen_model()."
+        )
+    tied = {name: np.asarray(arrays[f"ambiguous/{name}"]) for name in names}
+    return Saved(
+        fit, np.asarray(arrays["losses"]), header["converged"], header["quadrature_error"], tied
+    )

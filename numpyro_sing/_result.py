@@ -1,0 +1,232 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpyro import diagnostics, handlers
+
+from . import _archive
+from .analysis import _arviz, _forecast
+from .chain import Chain
+from .distributions._gauss_markov import GaussMarkovChain
+from .drifts._gp_posterior import GPPosterior
+from .infer._fit import Fit, narrow
+from .infer._state import SINGState
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagnostics:
+    """How far a fit can be trusted. ``run`` warns when any of these is poor.
+
+    Attributes:
+        method: how the sampled hyperparameters were inferred: ``"importance"``, ``"mcmc"``,
+            ``"gaussian"`` or ``"guide"``; ``None`` if there are none.
+        k_hat: the Pareto shape of the importance weights, good under 0.7; ``None`` without them.
+        ess: the effective sample size behind the hyperparameters' draws.
+        quadrature_error: the change in the ELBO under a finer rule, in nats.
+        ambiguous: for each path, ``(*batch, T)`` flags where a distant path fits about as well.
+    """
+
+    method: str | None
+    k_hat: float | None
+    ess: float | None
+    quadrature_error: float
+    ambiguous: dict[str, np.ndarray]
+
+    @classmethod
+    def _of(cls, fit: Fit, quadrature_error: float, tied: dict[str, np.ndarray]) -> Diagnostics:
+        ambiguous = {}
+        for path in fit.state.structure.paths:
+            shape, found = (*fit.batch_shape(path), path.size), tied.get(path.name)
+            ambiguous[path.name] = np.zeros(shape, bool) if found is None else found.reshape(shape)
+        if (posterior := fit.state.posterior) is None:
+            return cls("guide" if fit.guide else None, None, None, quadrature_error, ambiguous)
+        k_hat = None if posterior.method == "mcmc" else float(posterior.k_hat)
+        return cls(posterior.method, k_hat, float(posterior.ess), quadrature_error, ambiguous)
+
+
+class SINGResult:
+    """The result of ``SING.run``. It unpacks as ``params, state, losses``, like SVI's.
+
+    Attributes:
+        params: the model's ``param`` sites, and the parameters of ``sing.guide``.
+        losses: minus the ELBO after each step, in float64.
+        converged: whether the stopping rule was met.
+        diagnostics: a ``Diagnostics``.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        params: dict[str, Any],
+        losses: np.ndarray,
+        converged: bool,
+        diagnostics: Diagnostics,
+    ) -> None:
+        self._fit = fit
+        self.params, self.losses = params, losses
+        self.converged, self.diagnostics = converged, diagnostics
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.params, self.state, self.losses))
+
+    def __repr__(self) -> str:
+        last = self.losses[-1] if len(self.losses) else np.nan
+        return f"SINGResult(converged={self.converged}, steps={len(self.losses)}, loss={last:.4f})"
+
+    @property
+    def state(self) -> SINGState:
+        """The state to go on from, with ``init_state`` or ``update``."""
+        return self._fit.state
+
+    @functools.cached_property
+    def paths(self) -> dict[str, GaussMarkovChain]:
+        """Each path's posterior at the fitted hyperparameters, without their uncertainty."""
+        structure, paths = self.state.structure, {}
+        for path in structure.paths:
+            chain = Chain(*(self.params[f"{path.name}_sing_{field}"] for field in Chain._fields))
+            valid = self.params[f"{path.name}_sing_valid"] > 0 if path.padded else None
+            paths[path.name] = GaussMarkovChain._from_chain(
+                chain, valid=valid, parallel=structure.parallel
+            )
+        return paths
+
+    @functools.cached_property
+    def drifts(self) -> dict[str, GPPosterior]:
+        """The posterior of each ``gp_drift``, by its site's name."""
+        with jax.enable_x64(True):
+            inducing = self._fit.inducing
+            priors = self._fit.facts["drifts"] if inducing else {}
+        return {
+            name: GPPosterior(dataclasses.replace(priors[name], whitened=mean), scale)
+            for name, (mean, scale) in inducing.items()
+        }
+
+    def sample_posterior(self, key: Array, num_samples: int) -> dict[str, Array]:
+        """Joint, equally weighted draws of all latent and deterministic sites.
+
+        Each path is drawn given its own hyperparameters. Those are resampled from the draws of the
+        run, so they repeat, and are worth at most ``diagnostics.ess`` independent ones.
+        """
+        with jax.enable_x64(True):
+            draws = self._fit.draws(key, num_samples)
+        return narrow(draws)
+
+    def forecast(
+        self,
+        key: Array,
+        future_times: Any,
+        num_samples: int,
+        *,
+        inputs: Any = None,
+        forcing: Any = None,
+    ) -> dict[str, Array]:
+        """Continue each path past its data, with the uncertainty of everything inferred.
+
+        Args:
+            key: a JAX random key.
+            future_times: increasing, ``(F,)`` or ``(*batch, F)``, none before a trial's last time.
+                Euler steps between them are no longer than those of the fit.
+            num_samples: the number of draws.
+            inputs: rows for ``future_times``, needed if the model's vary over time; or a function
+                from a dict of one draw's site values to those. With several paths, a dict by name.
+            forcing: likewise.
+
+        Returns:
+            Each path as ``(num_samples, *batch, F, D)``, and the sampled hyperparameters of the
+            same draws, so that ``Predictive(model, forecast, params=result.params)`` predicts
+            observations at the future times.
+        """
+        with jax.enable_x64(True):
+            draws = _forecast.forecast(self._fit, key, future_times, num_samples, inputs, forcing)
+        return narrow(draws)
+
+    def to_arviz(self, key: Array, num_samples: int = 1000) -> Any:
+        """An ArviZ object with the posterior, its predictive, log-likelihoods and the data."""
+        with jax.enable_x64(True):
+            return _arviz.to_arviz(self._fit, key, num_samples)
+
+    def print_summary(self, prob: float = 0.9, num_samples: int = 1000) -> None:
+        """Print the hyperparameters' posterior, the ``param`` estimates and the diagnostics."""
+        structure, found = self.state.structure, self.diagnostics
+        if structure.sampled:
+            with jax.enable_x64(True):
+                draws = self._fit.hyperparameter_draws(jax.random.key(0), num_samples)
+            print(_table(draws, prob))
+        for hyper in (hyper for hyper in structure.hypers if not hyper.sampled):
+            value = self.params[hyper.name]
+            small = hasattr(value, "shape") and value.size <= 12
+            text = (
+                np.array2string(np.asarray(value), precision=5) if small else f"{hyper.size} values"
+            )
+            print(f"{hyper.name} = {text}")
+        for name, chain in self.paths.items():
+            print(f"{name}: a path of shape {chain.shape()}")
+        status = "Converged" if self.converged else "NOT converged"
+        print(f"{status} after {len(self.losses)} steps; ELBO {-self.losses[-1]:.2f}")
+        if found.ess is not None:
+            k_hat = "" if found.k_hat is None else f"k-hat {found.k_hat:.2f}, "
+            print(
+                f"Hyperparameters by {found.method}: {k_hat}effective sample size {found.ess:.0f}"
+            )
+
+    def frozen_model(self, exclude: Iterable[str] = ()) -> Callable[..., Any]:
+        """The model with its hyperparameters and GP drifts held at their fitted values.
+
+        ``SING(result.frozen_model())`` infers the paths of new trials. Sites in ``exclude``, such
+        as per-trial parameters, are inferred anew.
+        """
+        structure = self.state.structure
+        with jax.enable_x64(True):
+            values = jax.device_get(self._fit.values)
+            for name, (mean, _) in self._fit.inducing.items():
+                values[name] = np.asarray(mean) @ np.asarray(self._fit.facts["drifts"][name].root).T
+        exclude = {exclude} if isinstance(exclude, str) else set(exclude)
+        if unknown := exclude - set(values):
+            raise ValueError(
+                f"Cannot exclude {sorted(unknown)}: the fitted sites are {sorted(values)}."
+            )
+        kept = {name: value for name, value in values.items() if name not in exclude}
+        hidden = [*(hyper.name for hyper in structure.hypers), *self.drifts]
+        model = self._fit.problem.program.model
+
+        def frozen(*args: Any, **kwargs: Any) -> Any:
+            fixed = handlers.substitute(model, data=jax.tree.map(jax.numpy.asarray, kept))
+            return handlers.block(fixed, hide=[n for n in hidden if n in kept])(*args, **kwargs)
+
+        return frozen
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without its model or data, for ``sing.load``. The write is atomic."""
+        found = self.diagnostics
+        saved = _archive.Saved(
+            self._fit, self.losses, self.converged, found.quadrature_error, found.ambiguous
+        )
+        _archive.save(path, saved)
+
+
+def _table(draws: dict[str, np.ndarray], prob: float) -> str:
+    rows = [["", "mean", "std", "median", f"{50 * (1 - prob):.1f}%", f"{50 * (1 + prob):.1f}%"]]
+    for name, values in draws.items():
+        for index in np.ndindex(values.shape[1:]):
+            column = values[(slice(None), *index)]
+            figures = (
+                column.mean(),
+                column.std(),
+                np.median(column),
+                *diagnostics.hpdi(column, prob),
+            )
+            label = f"{name}[{','.join(map(str, index))}]" if index else name
+            rows.append([label, *(f"{figure:.4g}" for figure in figures)])
+    width = max(len(row[0]) for row in rows)
+    return "\n".join(
+        row[0].rjust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows
+    )

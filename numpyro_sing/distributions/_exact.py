@@ -1,0 +1,66 @@
+"""Exact transitions of a linear SDE."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..chain.linalg import matmul, transpose
+
+_TERMS = 11
+_MAX_DOUBLINGS = 40
+_SMALL = 0.125
+
+
+def discretize(
+    matrix: Float[Array, "... D D"], noise: Float[Array, "D D"], dt: Float[Array, "..."]
+) -> tuple[Array, Array, Array]:
+    """Return ``exp(A dt) - I``, the integral of ``exp(A s)``, and the transition covariance.
+
+    A Taylor series over a short step is doubled up to ``dt``. Unlike a block-matrix exponential,
+    this cannot overflow over a long gap, and keeps the relative accuracy of the tiny covariance
+    entries of a singular diffusion.
+    """
+    shape = (*jnp.broadcast_shapes(matrix.shape[:-2], dt.shape), *matrix.shape[-2:])
+    size = jax.lax.stop_gradient(jnp.abs(matrix).sum((-2, -1)) * dt)
+    doublings = jnp.ceil(jnp.log2(jnp.maximum(size / _SMALL, 1.0)))[..., None, None]
+    step = dt[..., None, None] * 0.5**doublings
+    scaled = matrix * step
+    eye = jnp.broadcast_to(jnp.eye(shape[-1], dtype=scaled.dtype), shape)
+
+    def horner(sums: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], None]:
+        integral, covariance = sums
+        spread = matmul(scaled, covariance)
+        covariance = noise + (spread + transpose(spread)) / order
+        return (eye + matmul(scaled, integral) / order, covariance), None
+
+    orders = jnp.arange(_TERMS + 2 * min(shape[-1] - 1, 3), 1, -1).astype(scaled.dtype)
+    (integral, covariance), _ = jax.lax.scan(horner, (eye, jnp.zeros_like(eye)), orders)
+
+    def double(parts: tuple[Array, ...], level: Array) -> tuple[Array, ...]:
+        change, integral, covariance = parts
+        full = eye + change
+        doubled = (
+            change + matmul(full, change),
+            integral + matmul(full, integral),
+            covariance + matmul(matmul(full, covariance), transpose(full)),
+        )
+        return tuple(
+            jnp.where(level < doublings, *pair) for pair in zip(doubled, parts, strict=True)
+        )
+
+    needed = jnp.max(doublings)
+
+    def maybe_double(parts: tuple[Array, ...], level: Array) -> tuple[tuple[Array, ...], None]:
+        return jax.lax.cond(level < needed, double, lambda p, _: p, parts, level), None
+
+    def many(parts: tuple[Array, ...], levels: Array) -> tuple[tuple[Array, ...], None]:
+        def run(parts: tuple[Array, ...]) -> tuple[Array, ...]:
+            return jax.lax.scan(maybe_double, parts, levels)[0]
+
+        return jax.lax.cond(levels[0] < needed, run, lambda p: p, parts), None
+
+    # Two levels of skipping keep both the idle work and the gradient's memory small.
+    levels = jnp.arange(_MAX_DOUBLINGS, dtype=scaled.dtype).reshape(-1, 5)
+    parts: tuple[Array, ...] = (matmul(scaled, integral), integral * step, covariance * step)
+    (change, integral, covariance), _ = jax.lax.scan(jax.checkpoint(many), parts, levels)
+    return change, integral, jnp.where(doublings > _MAX_DOUBLINGS, jnp.nan, covariance)

@@ -1,0 +1,184 @@
+"""Observations with missing entries, and log densities entry by entry."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jaxtyping import Array
+from numpyro.distributions.util import sum_rightmost
+
+from ..chain import linalg
+
+_MARGINALISABLE = (
+    dist.MultivariateNormal,
+    dist.LowRankMultivariateNormal,
+    dist.MultivariateStudentT,
+)
+
+
+class MaybeMissing(dist.Distribution):
+    """``base_dist``, with the NaN entries of a value integrated out."""
+
+    arg_constraints: dict[str, Any] = {}
+    pytree_data_fields = ("base_dist",)
+
+    def __init__(self, base_dist: dist.Distribution) -> None:
+        self.base_dist = base_dist
+        super().__init__(base_dist.batch_shape, base_dist.event_shape)
+
+    @property
+    def support(self) -> Any:
+        return self.base_dist.support
+
+    @property
+    def mean(self) -> Any:
+        return self.base_dist.mean
+
+    @property
+    def variance(self) -> Any:
+        return self.base_dist.variance
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self.base_dist.sample(key, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+        entries = split_entries(self, value)
+        return sum_rightmost(entries.log_prob(), self.event_dim - entries.base.event_dim)
+
+
+class Entries(NamedTuple):
+    """A site as the independent draws of its innermost distribution."""
+
+    base: dist.Distribution
+    value: Array  # feasible wherever it does not count
+    counted: Array | None  # which draws are neither masked nor wholly missing
+    gaps: Array | None  # the missing components of the draws that count
+    shape: tuple[int, ...]
+
+    def log_prob(self) -> Array:
+        if self.gaps is not None and isinstance(self.base, _MARGINALISABLE):
+            terms = _marginal_log_prob(self.base, self.value, self.gaps)
+        else:
+            terms = jnp.asarray(self.base.log_prob(self.value))
+            terms = terms if self.gaps is None else jnp.where(self.unusable(), jnp.nan, terms)
+        terms = terms if self.counted is None else jnp.where(self.counted, terms, 0.0)
+        return jnp.broadcast_to(terms, jnp.broadcast_shapes(terms.shape, self.shape))
+
+    def unusable(self) -> Array:
+        """Draws that are partly missing under a distribution with no known marginals."""
+        if self.gaps is None or isinstance(self.base, _MARGINALISABLE):
+            return jnp.zeros((), bool)
+        return self.gaps.any(tuple(range(-self.base.event_dim, 0)))
+
+    def outside_support(self) -> Array:
+        inside = jnp.asarray(self.base.support(self.value))  # type: ignore[misc]
+        return ~inside if self.counted is None else ~inside & self.counted
+
+
+def unwrap(fn: Any) -> tuple[dist.Distribution, list[tuple[Any, int]], bool]:
+    """The innermost distribution, the masks around it with their event ranks, and if NaN is a gap."""
+    masks, gappy = [], False
+    while isinstance(
+        fn, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution | MaybeMissing
+    ):
+        gappy |= isinstance(fn, MaybeMissing)
+        if isinstance(fn, dist.MaskedDistribution):
+            masks.append((fn._mask, fn.event_dim))
+        fn = fn.base_dist
+    return fn, masks, gappy
+
+
+def split_entries(fn: dist.Distribution, value: Any) -> Entries:
+    base, masks, gappy = unwrap(fn)
+    rank, value = base.event_dim, jnp.asarray(value)
+    event_axes = tuple(range(-rank, 0))
+    counted, gaps = None, None
+    for mask, event_dim in masks:
+        mask = jnp.reshape(mask, jnp.shape(mask) + (1,) * (event_dim - rank))
+        counted = mask if counted is None else counted & mask
+    has_nan = gappy and jnp.issubdtype(value.dtype, jnp.floating)
+    if has_nan:
+        present = ~jnp.isnan(value).all(event_axes)
+        counted = present if counted is None else counted & present
+    if counted is not None:
+        keep = jnp.expand_dims(counted, event_axes)
+        value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, keep.shape))
+        value = jnp.where(keep, value, _feasible(base, value))
+    if has_nan and rank:
+        gaps = jnp.isnan(value)
+        value = jnp.where(gaps, _feasible(base, value), value)
+    if has_nan and isinstance(base, dist.CategoricalLogits | dist.CategoricalProbs):
+        value = jnp.where(value == jnp.round(value), value, -1).astype(int)  # used as an index
+    return Entries(base, value, counted, gaps, fn.shape()[: len(fn.shape()) - rank])
+
+
+def _feasible(base: Any, value: Array) -> Array:
+    try:
+        return jnp.asarray(base.support.feasible_like(value)).astype(value.dtype)
+    except NotImplementedError:
+        return jnp.ones_like(value)
+
+
+def _marginal_log_prob(base: Any, value: Array, gaps: Array) -> Array:
+    """The density of the present components; absent ones are made independent and dropped."""
+    student = isinstance(base, dist.MultivariateStudentT)
+    matrix = linalg.matmul(base.scale_tril, linalg.transpose(base.scale_tril))
+    either = gaps[..., :, None] | gaps[..., None, :]
+    root = linalg.cholesky(jnp.where(either, jnp.eye(value.shape[-1]), matrix))
+    white = linalg.matvec(linalg.invert_lower(root), jnp.where(gaps, 0.0, value - base.loc))
+    distance, count = jnp.sum(white**2, -1), jnp.sum(~gaps, -1)
+    if not student:
+        return -0.5 * (distance + count * math.log(2 * math.pi)) - linalg.log_diagonal(root)
+    half = 0.5 * (base.df + count)
+    constant = gammaln(half) - gammaln(0.5 * base.df) - 0.5 * count * jnp.log(base.df * math.pi)
+    return constant - linalg.log_diagonal(root) - half * jnp.log1p(distance / base.df)
+
+
+def check_shape(name: str, fn: dist.Distribution, shape: tuple[int, ...]) -> None:
+    """Refuse an observation that does not broadcast, or that would be counted many times over."""
+    try:
+        joint = np.broadcast_shapes(fn.shape(), shape)
+    except ValueError:
+        problem = "these do not broadcast"
+    else:
+        if math.prod(joint) <= max(math.prod(shape), math.prod(fn.shape())):
+            return
+        problem = f"these would broadcast to {joint}, pairing every value with every prediction"
+    raise ValueError(
+        f"Site '{name}': the data have shape {shape} and the distribution {fn.shape()}; {problem}. "
+        "Give both the same shape, for example with x[..., 0] or data[..., None]."
+    )
+
+
+def faults(fn: dist.Distribution, value: Any) -> dict[str, Any]:
+    """Where observed data are at fault, for each kind of fault."""
+    entries = split_entries(fn, value)
+    return {
+        "nan": jnp.isnan(entries.value),
+        "infinite": jnp.isinf(entries.value),
+        "partial": entries.unusable(),
+        "support": entries.outside_support(),
+    }
+
+
+_FAULTS = {
+    "nan": "contain NaN{at}. Use observe(name, distribution, data), which treats NaN as missing.",
+    "infinite": "contain an infinite value{at}. Correct it, or mark it missing with NaN.",
+    "partial": "are partly missing{at}, and only a multivariate normal or Student-t allows that. "
+    "Mark the whole vector missing, or observe its components separately.",
+    "support": "lie outside the distribution's support{at}. Correct the value, mark it missing "
+    "with NaN, or choose a distribution that allows it.",
+}
+
+
+def report_faults(name: str, found: dict[str, Any]) -> None:
+    for kind, message in _FAULTS.items():
+        if np.any(found[kind]):
+            index = tuple(int(i) for i in np.argwhere(found[kind])[0])
+            at = f" at index {index}" if index else ""
+            raise ValueError(f"Site '{name}': the data {message.format(at=at)}")

@@ -1,0 +1,179 @@
+"""Checking the arguments of ``LatentSDE`` and bringing them to one form."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro.distributions import Distribution
+from numpyro.util import not_jax_tracer
+
+from ..data._arrays import as_array, is_array_like
+from ..data._limits import require_memory
+from ._support import hold_last
+
+
+class Steps(NamedTuple):
+    """What the transition into each grid point reads; entry 0 is a finite stand-in.
+
+    Every leaf has shape ``(..., T, k)``, with leading axes that broadcast to the batch.
+    """
+
+    start: Array
+    dt: Array
+    inputs: Any
+    forcing: Array | None
+
+
+def read_initial(initial: Any) -> Distribution:
+    if not isinstance(initial, Distribution):
+        raise ValueError(
+            f"`initial` must be a NumPyro distribution, got {type(initial).__name__}. For a known "
+            "start use a narrow one, such as dist.Normal(start, 1e-3)."
+        )
+    if not initial.shape() or initial.event_dim > 1:
+        raise ValueError(
+            f"`initial` has batch shape {initial.batch_shape} and event shape "
+            f"{initial.event_shape}, but its draws must end in one axis of size D. For a single "
+            "state write dist.Normal(jnp.zeros(1), 1.0)."
+        )
+    if initial.is_discrete:
+        raise ValueError("`initial` is discrete, but states are continuous. Use a continuous one.")
+    return initial if initial.event_dim else initial.to_event(1)
+
+
+def check_lengths(lengths: np.ndarray, size: int) -> None:
+    if not np.all((lengths >= 1) & (lengths <= size) & (lengths == np.round(lengths))):
+        raise ValueError(
+            f"`lengths` must be whole numbers from 1 to the {size} grid points, got {lengths}. "
+            "Use the lengths that stack_trials returns."
+        )
+
+
+def check_steps(dt: np.ndarray) -> None:
+    bad = ~(np.isfinite(dt) & (dt > 0))
+    if not bad.any():
+        return
+    where = tuple(int(i) for i in np.argwhere(bad)[0])
+    if not np.isfinite(dt[where]):
+        raise ValueError(
+            f"`times` is NaN or infinite at or just before index {where}. Drop such times, or pass "
+            "`lengths` if they are padding."
+        )
+    raise ValueError(
+        f"`times` must be strictly increasing, but the step to index {where} is {dt[where]:g}. "
+        "time_grid(observation_times, max_step) handles repeated and unsorted times. Pass large "
+        "times such as Unix epochs as NumPy arrays, since float32 rounds them together."
+    )
+
+
+def read_times(times: Any, lengths: Any) -> tuple[Array, Array, Array | None, Any]:
+    """Return the times, the step into each, which are real, and the steps and lengths to check.
+
+    Steps between NumPy times are taken in float64, whatever JAX's precision.
+    """
+    times = as_array(times, "`times`")
+    if times.ndim == 0 or times.shape[-1] == 0:
+        raise ValueError(f"`times` must have shape (..., T) with T >= 1, got {times.shape}.")
+    require_memory(64 * times.size, f"A grid of {times.size:.3g} points", "Use a coarser grid.")
+    lengths = None if lengths is None else as_array(lengths, "`lengths`")
+    concrete = not_jax_tracer(times) and not_jax_tracer(lengths)
+    xp: Any = np if concrete else jnp
+    dt = xp.diff(xp.asarray(times).astype(float))
+    dt = xp.concatenate([xp.ones((*dt.shape[:-1], 1), dt.dtype), dt], -1)
+    valid = None
+    if lengths is not None:
+        if not_jax_tracer(lengths):
+            check_lengths(np.asarray(lengths), times.shape[-1])
+        valid = xp.arange(times.shape[-1]) < xp.asarray(lengths)[..., None]
+        broadcast_batch(times=times.shape[:-1], lengths=lengths.shape)
+        dt = xp.where(valid, dt, 1.0)
+    if concrete:
+        check_steps(dt)
+    unchecked = jax.tree.map(jnp.asarray, (dt, lengths))
+    if times.shape[-1] > 1:  # stand-in steps copy a real one, so that they are as harmless
+        stand_in = xp.arange(times.shape[-1]) == 0
+        dt = xp.where(stand_in if valid is None else stand_in | ~valid, dt[..., 1:2], dt)
+    times, dt, valid = jax.tree.map(jnp.asarray, (xp.asarray(times).astype(float), dt, valid))
+    return times, dt, valid, unchecked
+
+
+def broadcast_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"the trial (batch) shapes do not broadcast: {listed}. Give each argument the same "
+            "leading axes, or none."
+        ) from None
+
+
+def _over_time(value: Any, what: str, size: int) -> Array:
+    array = jnp.asarray(as_array(value, what))
+    if array.ndim == 1 and array.shape[0] == size > 1:
+        raise ValueError(
+            f"{what} has shape {array.shape}, which would be read as {size} values at every time. "
+            "Add a last axis for one value a time, [:, None], or a first one for constants."
+        )
+    array = jnp.atleast_2d(array)
+    if array.shape[-2] not in (1, size):
+        raise ValueError(
+            f"{what} has shape {array.shape}, which does not broadcast to (*batch, {size}, k). "
+            "Give one row for each grid point, or shape (*batch, 1, k) for one row a trial."
+        )
+    return array
+
+
+def _is_one_array(value: Any) -> bool:
+    if isinstance(value, list) and any(hasattr(item, "shape") for item in value):
+        return False
+    return is_array_like(value)
+
+
+def read_inputs(inputs: Any, forcing: Any, size: int, dim: int) -> tuple[Any, Array | None]:
+    """Bring every leaf to shape ``(..., T, k)``, or ``(..., 1, k)`` if it is constant in time."""
+    inputs = jax.tree.map(lambda v: _over_time(v, "`inputs`", size), inputs, is_leaf=_is_one_array)
+    if forcing is not None:
+        forcing = jnp.asarray(as_array(forcing, "`forcing`"), float)
+        forcing = forcing[None] if forcing.shape == (dim,) else forcing
+        forcing = _over_time(forcing, "`forcing`", size)
+        if forcing.shape[-1] not in (1, dim):
+            raise ValueError(
+                f"`forcing` has shape {forcing.shape}, which does not broadcast to "
+                f"(*batch, {size}, {dim}). Map inputs to states first: forcing=v @ B.T."
+            )
+    return inputs, forcing
+
+
+def read_steps(times: Array, dt: Array, valid: Array | None, inputs: Any, forcing: Any) -> Steps:
+    def previous(array: Array) -> Array:
+        if array.shape[-2] == 1:
+            return array
+        array = jnp.concatenate([array[..., :1, :], array[..., :-1, :]], -2)
+        if valid is None:
+            return array
+        batch = broadcast_batch(lengths=valid.shape[:-1], inputs=array.shape[:-2])
+        return hold_last(jnp.broadcast_to(array, (*batch, *array.shape[-2:])), valid)
+
+    start, inputs, forcing = jax.tree.map(previous, (times[..., None], inputs, forcing))
+    return Steps(start, dt[..., None], inputs, forcing)
+
+
+def check_noise_shape(shape: tuple[int, ...], dim: int) -> None:
+    if shape not in ((), (1,), (dim,)) and not (len(shape) == 2 and shape[0] == dim):
+        raise ValueError(
+            f"the diffusion has shape {shape}, but must be a scalar, ({dim},) scales or a "
+            f"({dim}, K) matrix. For one that varies by trial or time, pass a callable and `inputs`."
+        )
+
+
+def check_drift_shape(shape: tuple[int, ...], dim: int) -> None:
+    if shape != (dim,) and (shape, dim) != ((), 1):
+        raise ValueError(
+            f"the drift returned shape {shape} for one state of shape ({dim},). It must return "
+            f"shape ({dim},); pass per-trial parameters through `inputs`."
+        )

@@ -1,0 +1,61 @@
+"""A sparse Gaussian-process drift."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+
+def gram_root(kernel: Any, points: Float[Array, "M D"]) -> Float[Array, "M M"]:
+    """The Cholesky factor of the inducing values' prior covariance.
+
+    The inducing values are noisy readings of the process, which keeps the matrix invertible for
+    kernels of low rank and leaves the bound a bound.
+    """
+    gram = kernel(points, points)
+    noise = (1e-7 if gram.dtype == jnp.float64 else 1e-4) * jnp.mean(jnp.diag(gram))
+    return jnp.linalg.cholesky(gram + noise * jnp.eye(len(points)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GPDrift:
+    """The conditional mean of a Gaussian process given its inducing values."""
+
+    kernel: Any
+    points: Float[Array, "M D"]
+    root: Float[Array, "M M"]
+    whitener: Float[Array, "M M"]
+    whitened: Float[Array, "D M"]
+    name: str = dataclasses.field(metadata={"static": True})
+    residual: Float[Array, " D"] | None = None  # in conditional standard deviations
+
+    @classmethod
+    def from_values(
+        cls, name: str, kernel: Any, points: Array, root: Array, values: Any
+    ) -> GPDrift:
+        whitener = solve_triangular(root, jnp.eye(len(points)), lower=True)
+        return cls(kernel, points, root, whitener, values @ whitener.T, name)
+
+    def features(self, x: Float[Array, "... D"]) -> Float[Array, "... M"]:
+        """Basis functions whose weights, ``whitened``, are standard normal a priori."""
+        return self.kernel(x, self.points) @ self.whitener.T
+
+    def conditional_variance(self, x: Float[Array, "... D"]) -> Float[Array, "..."]:
+        return self.kernel.diagonal(x) - jnp.sum(self.features(x) ** 2, -1)
+
+    def __call__(self, x: Array, t: Any = None, inputs: Any = None) -> Array:
+        x = jnp.asarray(x, float)
+        mean = self.kernel(x, self.points) @ (self.whitened @ self.whitener).T
+        if self.residual is None:
+            return mean
+        return mean + jnp.sqrt(self.conditional_variance(x).clip(1e-30))[..., None] * self.residual
+
+    def with_residual(self, key: Array) -> GPDrift:
+        """Add a draw of what the inducing values leave open, fully correlated between states."""
+        return dataclasses.replace(self, residual=jax.random.normal(key, self.points.shape[1:]))

@@ -1,0 +1,113 @@
+"""The closed-form posterior of a GP drift's inducing values, given the paths."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from ..chain import Chain
+from ..distributions._latent_sde import LatentSDE
+from ..drifts._gp import GPDrift
+from ._problem import Path
+from ._transitions import Pair, at_nodes, noise_precision, over_edges
+
+
+class Inducing(NamedTuple):
+    """A Gaussian over whitened inducing values; ``scale`` is an upper-triangular root."""
+
+    mean: Float[Array, "D M"]
+    scale: Float[Array, "DM DM"]
+
+    def divergence(self) -> Array:
+        """The KL divergence from the standard normal prior."""
+        squares = jnp.sum(self.mean**2) + jnp.sum(self.scale**2) - self.mean.size
+        return 0.5 * squares - jnp.log(jnp.diag(self.scale)).sum()
+
+
+def statistics(
+    sde: LatentSDE, path: Path, chain: Chain, active: Array, strength: Array
+) -> tuple[Array, Array]:
+    """The precision ``(D, M, D, M)`` and information ``(D, M)`` that a path adds.
+
+    Only sums over time are formed, as matrix products over the quadrature nodes.
+    """
+    assert path.drift_rule is not None
+    drift, weights, dim = sde.drift, path.drift_rule.table()[1], path.dim
+    varies = callable(sde.diffusion)
+
+    def parts(pair: Pair, item: Any, node: Array) -> tuple[Array, ...]:
+        x, increment = pair.at(node)
+        if item[0].forcing is not None:
+            increment -= item[0].dt * item[0].forcing
+        precision = noise_precision(sde, x, item)
+        return x, jnp.sum(precision * increment, -1), precision
+
+    def chunk(pairs: Pair, items: Any, nodes: Array, counted: Array) -> tuple[None, Any]:
+        x, pull, precision = at_nodes(parts, pairs, items, nodes)
+        weight = weights[:, None] * counted
+        basis = drift.kernel(x.reshape(-1, dim), drift.points)
+        information = (weight[..., None] * pull).reshape(-1, dim).T @ basis
+        duration = (weight * items[0].dt[:, 0]).reshape(-1, 1)
+        if not varies:
+            return None, ((duration * basis).T @ basis, information)
+        shares = (duration * precision.reshape(-1, dim * dim)).T
+        return None, (jnp.einsum("kn,nm,nl->kml", shares, basis, basis), information)
+
+    gram, information = over_edges(chunk, sde, path, chain, active)[1]
+    gram = drift.whitener @ gram @ drift.whitener.T
+    if varies:
+        gram = gram.reshape(dim, dim, *gram.shape[1:])
+    else:
+        gram = noise_precision(sde, jnp.zeros(dim), (None,))[:, :, None, None] * gram
+    return strength * gram.transpose(0, 2, 1, 3), strength * information @ drift.whitener.T
+
+
+def optimum(precision: Array, information: Array) -> Inducing:
+    eye = jnp.eye(information.size)
+    root = jnp.linalg.cholesky(eye + precision.reshape(eye.shape))
+    scale = solve_triangular(root, eye, lower=True).T
+    return Inducing((scale @ (scale.T @ information.ravel())).reshape(information.shape), scale)
+
+
+def under(
+    sde: LatentSDE, posterior: Inducing | None
+) -> tuple[LatentSDE, Callable[[Array, Array], Array] | None]:
+    """The SDE with the posterior mean as its drift, and the drift's remaining uncertainty."""
+    drift = sde.drift
+    if not isinstance(drift, GPDrift):
+        return sde, None
+    (dim, count), whitener = drift.whitened.shape, drift.whitener
+    excess = -jnp.eye(dim * count)
+    if posterior is not None:
+        sde = copy.copy(sde)
+        sde.drift = dataclasses.replace(drift, whitened=posterior.mean)
+        excess += posterior.scale @ posterior.scale.T
+    excess = excess.reshape(dim, count, dim, count).transpose(0, 2, 1, 3)
+    if not callable(sde.diffusion):
+        constant = noise_precision(sde, jnp.zeros(dim), (None,))
+        excess = jnp.einsum("de,deml->ml", constant, excess)
+    excess = whitener.T @ excess @ whitener
+
+    def uncertainty(x: Array, precision: Array) -> Array:
+        basis = drift.kernel(x, drift.points)
+        quadratic = _quadratic_form(excess, basis)
+        quadratic = jnp.sum(precision * quadratic) if quadratic.ndim else quadratic
+        return jnp.sum(precision * jnp.eye(dim)) * drift.kernel.diagonal(x) + quadratic
+
+    return sde, uncertainty
+
+
+def _quadratic_form(matrix: Array, vector: Array) -> Array:
+    """``vᵀ A v``. For symmetric A, this form has the right first derivatives at half the cost."""
+    if matrix.ndim > 2:
+        return jnp.sum((matrix @ vector) * vector, -1)
+    held = jax.lax.stop_gradient(vector)
+    product = held @ matrix
+    return jnp.sum(product * held + 2 * jax.lax.stop_gradient(product) * (vector - held))

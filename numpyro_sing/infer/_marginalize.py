@@ -1,0 +1,140 @@
+"""A model without its paths."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import handlers
+from numpyro.primitives import Messenger
+from tqdm.auto import tqdm
+
+from ._collapsed import MAX_INNER_STEPS
+from ._elbo import slope
+from ._engine import Engine
+from ._fit import narrow
+from ._prepare import Options
+from ._problem import Problem, Values, compiled, split_arguments, widen
+from ._reading import placeholder, read, role
+from ._run import Run
+from ._state import SINGState
+from ._step import solve
+
+
+@compiled()
+def _likelihood(problem: Problem, values: Values, chains: Any) -> tuple[Any, Values]:
+    """The collapsed bound less the hyperparameters' log priors, and its gradient."""
+    solution = solve(problem, values, chains, 1e-6, MAX_INNER_STEPS)
+
+    def log_prior(values: Values) -> Any:
+        reading = read(problem, values)
+        return sum((reading.term(h.name).sum() for h in problem.structure.sampled), jnp.zeros(()))
+
+    prior, by_prior = jax.value_and_grad(log_prior)(values)
+    gradient = slope(problem, values, solution.chains, solution.inducing)
+    return solution.elbo - prior, jax.tree.map(jnp.subtract, gradient, by_prior)
+
+
+class _HidePaths(Messenger):
+    """Shows only the hyperparameters, and collects their values."""
+
+    def __init__(self, names: set[str], visible: set[str]) -> None:
+        self.names, self.visible, self.values = names, visible, {}  # type: ignore[var-annotated]
+        super().__init__()
+
+    def process_message(self, msg: Any) -> None:
+        if msg["type"] in ("sample", "deterministic") and msg["name"] not in self.visible:
+            msg["stop"] = True
+            if msg["value"] is None and role(msg) != "hyper":
+                msg["value"] = placeholder(msg)
+
+    def postprocess_message(self, msg: Any) -> None:
+        if msg["type"] in ("sample", "param") and msg["name"] in self.names:
+            self.values[msg["name"]] = msg["value"]
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class _Marginal:
+    def __init__(self, model: Callable[..., Any], options: Options) -> None:
+        self.engine = Engine(model, options=options)
+        self.state: SINGState | None = None
+        self.seen: Any = None
+
+    def _warm_up(self, args: tuple, kwargs: dict) -> SINGState:
+        """Chains at the mode for these data, from which every later evaluation starts."""
+        if _is_traced((args, kwargs)):
+            if self.state is None:
+                raise ValueError("Call the model of marginalize with concrete arguments first.")
+            return self.state
+        with jax.core.eval_context():
+            tree, leaves, data = split_arguments(args, kwargs, traced=True)
+            seen = (tree, [repr(leaf) for leaf in leaves], [np.asarray(a).tobytes() for a in data])
+            if self.state is None or seen != self.seen:
+                problem, state = self.engine.init(jax.random.key(0), args, kwargs, None)
+                _refuse(state)
+                run = Run(self.engine, problem, state, 100, tqdm(disable=True))
+                run.optimize()
+                run.warn_of_approximations()
+                self.state, self.seen = run.state, seen
+        return self.state
+
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        with handlers.block(), jax.enable_x64(True):
+            state = self._warm_up(args, kwargs)
+        structure = state.structure
+        names = {hyper.name for hyper in structure.hypers}
+        with _HidePaths(names, names | set(structure.path_free)) as hidden:
+            self.engine.binder.model(*args, **kwargs)
+        held = jax.lax.stop_gradient(hidden.values)
+        with jax.enable_x64(True):
+            problem = self.engine.bind(state, args, kwargs)
+            found = _likelihood(
+                problem, jax.tree.map(lambda v: widen(v).astype(float), held), state.chains
+            )
+        value, gradient = narrow(found)
+        moves = jax.tree.map(lambda g, v, h: jnp.sum(g * (v - h)), gradient, hidden.values, held)
+        numpyro.factor(
+            "collapsed_bound",
+            jnp.where(jnp.isnan(value), -jnp.inf, value) + sum(jax.tree.leaves(moves)),
+        )
+
+
+def _refuse(state: SINGState) -> None:
+    if state.structure.minibatch is not None:
+        raise ValueError("marginalize needs all trials at once. Remove subsample_size.")
+    for term in state.structure.terms:
+        if term.paths and term.name in {hyper.name for hyper in state.structure.sampled}:
+            raise ValueError(
+                f"Site '{term.name}' has a prior that depends on a path, so it cannot remain when "
+                "the path is removed. Sample standardised noise instead, and add the path to it."
+            )
+
+
+def marginalize(
+    model: Callable[..., Any],
+    *,
+    expectation: str | None = None,
+    num_nodes: int | None = None,
+    parallel: bool | None = None,
+) -> Callable[..., None]:
+    """The model without its paths, for NUTS or SVI over the hyperparameters alone.
+
+    The collapsed bound stands in for the paths, the observations and any GP drift, as a factor
+    named ``collapsed_bound``. It is the exact log-likelihood of a linear Gaussian model.
+    Deterministic sites that read a path are dropped. The keywords are those of ``SING``.
+    """
+    marginal = _Marginal(model, Options(expectation, num_nodes, parallel).checked())
+
+    @functools.wraps(model, updated=())
+    def marginalized(*args: Any, **kwargs: Any) -> None:
+        marginal(*args, **kwargs)
+
+    return marginalized

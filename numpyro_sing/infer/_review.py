@@ -1,0 +1,135 @@
+"""Checks of a converged fit: the error of its expectations, and of its time grid."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._warnings import ApproximationWarning, warn
+from ..distributions._latent_sde import previous
+from ._elbo import Chains, measure
+from ._problem import Problem, Structure, Values, compiled
+from ._reading import read, real_points
+from ._rules import Rule
+from ._step import Solution
+
+_POINT_ERROR = 0.02  # nats at one grid point
+_MAX_RATE, _MAX_BIAS = 0.5, 0.5  # per step: relative change of the state, error in noise sds
+
+
+def _inexact(rule: Rule | None, degree: float) -> bool:
+    if rule is None:
+        return False
+    return degree > (2 * rule.size - 1 if rule.kind == "gauss_hermite" else 3)
+
+
+def _finer(structure: Structure, parts: set[str]) -> Structure:
+    paths = []
+    for path in structure.paths:
+        degree = max((term.degree for term in structure.terms_of("local", path.name)), default=0)
+        if "likelihood" in parts and path.rule and _inexact(path.rule, degree):
+            path = path._replace(rule=path.rule.finer())
+        if "drift" in parts and path.drift_rule and _inexact(path.drift_rule, path.drift_degree):
+            path = path._replace(drift_rule=path.drift_rule.finer())
+        paths.append(path)
+    joint = structure.joint_rule
+    joint = joint.finer() if joint and "likelihood" in parts else joint
+    return dataclasses.replace(structure, paths=tuple(paths), joint_rule=joint)
+
+
+class Quadrature(NamedTuple):
+    """How a finer rule changes the ELBO, whether that matters, and that rule if affordable."""
+
+    error: float
+    too_large: bool
+    finer: Structure | None
+
+
+def check_quadrature(problem: Problem, values: Values, solution: Solution) -> Quadrature:
+    structure = problem.structure
+    finer = _finer(structure, {"likelihood", "drift"})
+    if finer == structure:
+        return Quadrature(0.0, False, None)
+    found = measure(problem.replace(structure=finer), values, solution.chains)
+    error = float(found.rest) + sum(np.sum(np.asarray(part)) for part in found.local.values())
+    error -= float(solution.elbo)
+    changes = [
+        np.abs(np.asarray(found.local[n]) - np.asarray(solution.local[n])) for n in found.local
+    ]
+    points = structure.weight * sum(path.points for path in structure.paths)
+    noisy = any(rule.kind == "monte_carlo" for rule in structure.rules().values())
+    allowed = 0.1 + (5e-3 if noisy else 2e-4) * points
+    fine = abs(error) <= allowed
+    if structure.time_resolved:
+        fine &= max(change.max() for change in changes) <= _POINT_ERROR * (
+            10 if noisy else 1 + math.log10(points)
+        )
+    usable = np.isfinite(error) and all(rule.affordable for rule in finer.rules().values())
+    return Quadrature(float(error), not fine, finer if usable else None)
+
+
+@compiled()
+def _euler_errors(problem: Problem, values: Values, chains: Chains) -> dict[str, Any]:
+    """At up to 2,000 steps of each fitted path: dt, dt times the Jacobian, and the local error."""
+    means = {name: chain.mean for name, chain in chains.items()}
+    errors = {}
+    for name, sde in read(problem, values | means).sdes.items():
+        if sde.method != "euler" or sde.event_shape[0] == 1:
+            continue
+
+        def at(x: Array, item: Any, sde: Any = sde) -> tuple[Array, Array, Array]:
+            dt = item[0].dt[0]
+            change = dt * jax.jacfwd(sde._velocity)(x, item)
+            bias = 0.5 * dt * change @ sde._velocity(x, item)
+            variance = dt * jnp.sum(sde._noise_matrix(x, item[0]) ** 2, -1)
+            return dt, change, jnp.max(jnp.abs(bias) / jnp.sqrt(variance))
+
+        trials, size, _ = means[name].shape
+        chosen = np.linspace(0, trials * (size - 1) - 1, min(2000, trials * (size - 1))).astype(int)
+        index = (chosen // (size - 1), 1 + chosen % (size - 1))
+        rows = jax.tree.map(
+            lambda a, i=index: a[i], (previous(means[name]), sde._items(sde.batch_shape))
+        )
+        valid = real_points(sde)
+        errors[name] = (
+            *jax.vmap(at)(*rows),
+            jnp.ones(len(chosen), bool) if valid is None else valid[index],
+        )
+    return errors
+
+
+def check_grid(problem: Problem, values: Values, chains: Chains) -> None:
+    """Warn where Euler-Maruyama is a poor picture of the SDE along the fitted path."""
+    if all(path.kind == "exact" for path in problem.structure.paths):
+        return
+    for name, parts in jax.device_get(_euler_errors(problem, values, chains)).items():
+        keep = parts[3] & np.isfinite(parts[1]).all((1, 2)) & np.isfinite(parts[2])
+        if not keep.any():
+            continue
+        dt, change, bias = (part[keep] for part in parts[:3])
+        rate = np.abs(np.linalg.eigvals(change)).max(-1)
+        excess = np.maximum(rate / _MAX_RATE, (bias / _MAX_BIAS) ** (2 / 3))
+        if np.quantile(excess, 0.95) > 1:
+            step = 0.25 * np.quantile((dt / np.maximum(excess, 1e-9)), 0.02)
+            warn(
+                f"Site '{name}': the time grid is too coarse for Euler-Maruyama on the fitted path "
+                f"(steps up to {dt.max():.3g}), so this is a fit of a discrete-time model that "
+                f"differs from the SDE. Use time_grid with max_step={step:.1g} or less.",
+                ApproximationWarning,
+            )
+
+
+def check_independence(structure: Structure) -> None:
+    if shared := [term for term in structure.terms if len(term.paths) > 1]:
+        warn(
+            f"Site '{shared[0].name}' reads the paths {', '.join(map(repr, shared[0].paths))}, "
+            "which SING treats as independent in the posterior, so their spread is understated. "
+            "If they share a grid, make them the states of one latent_sde.",
+            ApproximationWarning,
+        )

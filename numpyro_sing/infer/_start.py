@@ -1,0 +1,99 @@
+"""Where the chains start."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..chain import Chain
+from . import _particles
+from ._elbo import Chains
+from ._failure import explain
+from ._problem import Problem, Values
+from ._step import Solution, solve
+from ._survey import Outline
+
+ROUGH = 1e-2  # tolerance for comparing optima, in nats
+RIVAL_STEPS = 40
+
+
+def narrow(
+    means: dict[str, np.ndarray], outlines: dict[str, Outline], width: float = 1.0
+) -> Chains:
+    """Independent states close around ``means``, so that the first step is nearly Newton's."""
+    chains = {}
+    for name, mean in means.items():
+        outline = jax.device_get(outlines[name])
+        last = np.minimum(np.arange(mean.shape[1]), outline.valid.sum(1)[:, None] - 1)
+        mean = np.take_along_axis(np.asarray(mean, float), last[..., None], 1)
+        sd = np.minimum(outline.step_spread[:, None], 0.1 * np.maximum(1.0, np.abs(mean)))
+        sd = width * np.where(sd > 0, sd, 1e-3)
+        sd[:, 0] = np.minimum(sd[:, 0], 0.3 * width * outline.spread)
+        scale = sd[..., None] * np.eye(mean.shape[-1])
+        chains[name] = jax.device_put(Chain(mean, np.zeros_like(scale), scale, scale**2))
+    return chains
+
+
+def _usable(solution: Solution) -> bool:
+    failed = np.asarray(solution.finished) & ~np.asarray(solution.converged)
+    return bool(np.isfinite(solution.elbo)) and not failed.any()
+
+
+def _finite_start(problem: Problem, values: Values, means: Any, outlines: Any) -> Chains:
+    for width in (1.0, 1e-2, 1e-4):
+        chains = narrow(means, outlines, width)
+        if _usable(solve(problem, values, chains, 0.0, 0)):
+            return chains
+    raise explain(problem, values, chains)
+
+
+def _follow_data(problem: Problem, values: Values, chains: Chains) -> Chains:
+    """Fit a random walk, with as much noise as the data ask for, in place of the dynamics."""
+    best = None
+    for noise in 30.0 ** np.arange(5):
+        relaxed = problem.replace(relaxation=np.array([0.0, noise]))
+        solution = solve(relaxed, values, chains, ROUGH, RIVAL_STEPS)
+        if best is not None and not solution.elbo > best + 1:
+            break
+        best, chains = float(solution.elbo), solution.chains
+        del solution
+    return chains
+
+
+def _means(chains: Chains) -> dict[str, np.ndarray]:
+    return {name: np.asarray(chain.mean) for name, chain in chains.items()}
+
+
+def start(
+    problem: Problem, values: Values, means: Any, outlines: Any, key: Array, *, given: bool
+) -> Chains:
+    """Chains with a finite ELBO, in the basin of a good optimum. ``given`` means are kept."""
+    structure = problem.structure
+    if given or structure.unimodal:
+        return _finite_start(problem, values, means, outlines)
+    chains = _finite_start(problem, values, means, outlines)
+    if not structure.concave and _particles.applies(structure):
+        (name,) = means
+        found = narrow({name: _particles.search(problem, values, key, means[name])}, outlines)
+        plain, searched = (solve(problem, values, c, ROUGH, 3) for c in (chains, found))
+        better = np.asarray(searched.local[name]).sum(1) > np.asarray(plain.local[name]).sum(1)
+        return select(better[:, None], searched.chains, plain.chains)
+    if all(path.kind != "general" for path in structure.paths):
+        return chains
+    chains = _follow_data(problem, values, chains)
+    if np.isfinite(structure.paths[0].drift_degree) and structure.paths[0].dim > 4:
+        return chains
+    followed = narrow(_means(chains), outlines)
+    if _usable(solve(problem, values, followed, 0.0, 0)):
+        return followed
+    return _finite_start(problem, values, means, outlines)
+
+
+def select(where: np.ndarray, new: Chains, old: Chains) -> Chains:
+    def pick(a: Array, b: Array) -> Array:
+        return jax.device_put(np.where(where.reshape(where.shape + (1,) * (a.ndim - 2)), a, b))
+
+    return jax.tree.map(pick, new, old)

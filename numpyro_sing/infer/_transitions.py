@@ -1,0 +1,172 @@
+"""Expected log transition densities, each a D-dimensional integral (the paper's Proposition 1)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..chain import Chain
+from ..chain.linalg import cholesky, invert_lower, log_diagonal, matmul, matvec, transpose
+from ..distributions._latent_sde import LatentSDE, previous
+from ._loops import map_chunks
+from ._problem import Path
+from ._targets import Edge, blocks
+
+_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
+_CHUNK_NODES, _CHUNK_NUMBERS = 2**13, 2**19
+
+
+def linear_steps(sde: LatentSDE) -> tuple[Array, Array, Array]:
+    """For a Gaussian prior: the gain less the identity, the offset and the noise's root."""
+    size, dim = sde.event_shape
+    if sde.method == "exact":
+        change, offset, covariance = sde._exact_steps()
+
+        def flat(array: Array, rank: int) -> Array:
+            if array.ndim > rank + 1:
+                array = jnp.broadcast_to(array, sde.batch_shape + array.shape[-rank - 1 :])
+            return array.reshape(-1, size, *array.shape[-rank:])
+
+        return flat(change, 2), flat(offset, 1), cholesky(flat(covariance, 2))
+
+    def euler(item: Any) -> tuple[Array, Array, Array]:
+        origin, dt = jnp.zeros(dim), item[0].dt[0]
+        root = sde._noise_root(origin, item[0])
+        root = root * jnp.eye(dim) if root.ndim == 1 else root
+        matrix = jax.jacfwd(sde._velocity)(origin, item)
+        return dt * matrix, dt * sde._velocity(origin, item), jnp.sqrt(dt) * root
+
+    return jax.vmap(jax.vmap(euler))(sde._items(sde._own_batch_shape()))
+
+
+def expect_linear(sde: LatentSDE, chain: Chain, gradient: bool) -> tuple[Array, Edge | None]:
+    change, offset, root = linear_steps(sde)
+    whiten, matrix = invert_lower(root), jnp.eye(root.shape[-1]) + change
+    before = previous(chain.mean)
+    residual = matvec(whiten, chain.mean - before - matvec(change, before) - offset)
+    mismatch = matmul(whiten, chain.gain - matrix)
+    squares = matmul(whiten, chain.scale) ** 2
+    squares += matmul(mismatch, previous(chain.covariance, -3)) * mismatch
+    value = -0.5 * (jnp.sum(residual**2, -1) + jnp.sum(squares, (-2, -1)))
+    value -= log_diagonal(root) + root.shape[-1] * _HALF_LOG_TAU
+    if not gradient:
+        return value, None
+    carried = matmul(whiten, matrix)
+    return value, Edge(
+        -matvec(transpose(whiten), residual),
+        matvec(transpose(carried), residual),
+        matmul(transpose(whiten), whiten),
+        matmul(transpose(carried), carried),
+        -matmul(transpose(whiten), carried),
+    )
+
+
+class Pair(NamedTuple):
+    """The variational law of two neighbouring states."""
+
+    before: Array
+    mean: Array
+    root: Array  # of the earlier state's covariance
+    gain: Array
+    noise: Array  # the later state's conditional covariance
+
+    def at(self, node: Array) -> tuple[Array, Array]:
+        """The earlier state at a node, and the expected increment from there."""
+        offset = matvec(self.root, node)
+        return self.before + offset, self.mean - self.before + matvec(self.gain, offset) - offset
+
+
+def over_edges(
+    function: Callable[[Pair, Any, Array, Array], tuple[Any, Any]],
+    sde: LatentSDE,
+    path: Path,
+    chain: Chain,
+    active: Array,
+) -> tuple[Any, Any]:
+    """Apply ``function(pairs, items, nodes, counted)`` to cache-sized chunks of all transitions."""
+    rule = path.drift_rule
+    assert rule is not None
+    arrays = (previous(chain.mean), previous(chain.covariance, -3), chain._replace(covariance=None))
+    rows = (
+        arrays,
+        sde._items(sde.batch_shape),
+        jnp.arange(path.points).reshape(active.shape),
+        active,
+    )
+
+    def chunk(rows: Any, fresh: Array) -> tuple[Any, Any]:
+        (before, covariance, own), items, index, active = rows
+        noise = matmul(own.scale, transpose(own.scale))
+        pairs = Pair(before, own.mean, cholesky(covariance), own.gain, noise)
+        nodes = rule.nodes(rule.table()[0], index)  # type: ignore[arg-type]
+        return function(pairs, items, nodes, fresh & active)
+
+    most = min(_CHUNK_NODES // rule.count, _CHUNK_NUMBERS // (path.dim * (rule.count + path.dim)))
+    flat = jax.tree.map(lambda a: a.reshape(path.points, *a.shape[2:]), rows)
+    each, total = map_chunks(chunk, flat, max(most, 16))
+    return jax.tree.map(lambda a: a.reshape(*active.shape, *a.shape[1:]), each), total
+
+
+def at_nodes(
+    function: Callable[[Pair, Any, Array], Any], pairs: Pair, items: Any, nodes: Array
+) -> Any:
+    """Map ``function(pair, item, node)`` to results of shape ``(K, edges, ...)``."""
+    shared = nodes.shape[1] == 1
+    over_pairs = jax.vmap(function, (0, 0, None if shared else 0))
+    return jax.vmap(over_pairs, (None, None, 0))(pairs, items, nodes[:, 0] if shared else nodes)
+
+
+def noise_precision(sde: LatentSDE, x: Array, item: Any) -> Array:
+    root = sde._noise_root(x, item[0])
+    if root.ndim == 1:
+        return jnp.eye(len(x)) / root**2
+    return matmul(transpose(invert_lower(root)), invert_lower(root))
+
+
+def expect_general(
+    sde: LatentSDE,
+    path: Path,
+    chain: Chain,
+    active: Array,
+    relaxation: Array,
+    uncertainty: Callable[[Array, Array], Array] | None,
+    gradient: bool,
+) -> tuple[Array, Edge | None]:
+    """By quadrature. ``uncertainty(x, precision)`` is tr(precision Cov f(x)) of a random drift."""
+    assert path.drift_rule is not None
+    weights = path.drift_rule.table()[1]
+
+    def log_density(pair: Pair, item: Any, node: Array) -> Array:
+        x, increment = pair.at(node)
+        dt = item[0].dt[0]
+        residual = increment - relaxation[0] * dt * sde._velocity(x, item)
+        root = sde._noise_root(x, item[0])
+        if root.ndim == 1:
+            variances = jnp.sum(pair.noise * jnp.eye(len(x)), -1)
+            squares, log_root = jnp.sum((residual**2 + variances) / root**2), jnp.log(root).sum()
+        else:
+            squares = jnp.sum(matvec(invert_lower(root), residual) ** 2)
+            squares += jnp.sum(noise_precision(sde, x, item) * pair.noise)
+            log_root = log_diagonal(root)
+        if uncertainty is not None:
+            squares += (relaxation[0] * dt) ** 2 * uncertainty(x, noise_precision(sde, x, item))
+        span = dt * relaxation[1]
+        return -0.5 * squares / span - log_root - len(x) * (0.5 * jnp.log(span) + _HALF_LOG_TAU)
+
+    def chunk(pairs: Pair, items: Any, nodes: Array, _: Array) -> tuple[Any, None]:
+        def expectation(pairs: Pair) -> Array:
+            return jnp.sum(weights[:, None] * at_nodes(log_density, pairs, items, nodes), 0)
+
+        if not gradient:
+            return (expectation(pairs), None), None
+        value, pull = jax.vjp(expectation, pairs)
+        (by,) = pull(jnp.ones_like(value))
+        edge = Edge(by.mean, by.before, *blocks(pairs.root, pairs.gain, by.root, by.gain, by.noise))
+        return (value, edge), None
+
+    return over_edges(chunk, sde, path, chain, active)[0]
