@@ -34,17 +34,17 @@ def location_scale(site: Site) -> tuple[Any, Any] | None:
     return (base.loc, base.scale) if isinstance(base, _LOCATION_SCALE) else None
 
 
-def typical_value(fn: dist.Distribution, key: Array | None = None) -> Array:
+def typical_value(fn: dist.Distribution, seed: int | None = None) -> Array:
     """The prior's median, else its mean, else any point of its support.
 
-    A key nudges real-valued sites, since zero loadings or weights are a saddle point.
+    A seed nudges real-valued sites, since zero loadings or weights are a saddle point.
     """
     base: Any = unwrap(fn)[0]
     transform = biject_to(fn.support)
     value = transform(jnp.zeros(transform.inverse_shape(fn.shape())))
     nudge: Any = 0.0
-    if key is not None and is_real(base.support):
-        nudge = jax.random.uniform(key, fn.shape(), minval=-0.02, maxval=0.02)
+    if seed is not None and is_real(base.support):
+        nudge = np.random.default_rng(seed).uniform(-0.02, 0.02, fn.shape())
     guesses = (
         lambda: base.mean,
         lambda: base.mean + 2.5 * nudge * jnp.sqrt(base.variance),

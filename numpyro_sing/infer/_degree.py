@@ -17,7 +17,7 @@ _LINEAR = frozenset(
     "add add_any sub neg broadcast_in_dim reshape transpose squeeze slice rev concatenate stack "
     "unstack split tile pad reduce_sum cumsum copy".split()
 )
-_PRODUCT = frozenset(("mul", "dot_general", "conv_general_dilated"))
+_PRODUCT = frozenset(("mul", "dot_general", "small_matmul", "conv_general_dilated"))
 # Linear in these operands, as long as the others are constant.
 _LINEAR_IN = {
     "gather": slice(0, 1),

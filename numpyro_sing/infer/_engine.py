@@ -19,6 +19,7 @@ from ._elbo import Chains
 from ._failure import explain
 from ._prepare import Binder, Earlier, Options, Prepared, centres, prepare, read_given
 from ._problem import Problem, Structure, Values
+from ._random import generator, new_key
 from ._start import start
 from ._state import SINGState
 from ._step import solve
@@ -134,14 +135,16 @@ class Engine:
     def init(
         self, key: Array, args: tuple, kwargs: dict, init_params: Any
     ) -> tuple[Problem, SINGState]:
-        key, start_key, guide_key = jax.random.split(key, 3)
+        if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key)
+        start_key, guide_key = (new_key(generator(key, stream)) for stream in range(2))
         prepared = self.prepare(start_key, args, kwargs, init_params)
         problem, structure = prepared.problem, prepared.problem.structure
         optim_state = None
         if self.is_stochastic(structure):
             optim_state = self.first_optim_state(prepared, guide_key, read_given(init_params))
         self._check_names(structure, optim_state, init_params or {})
-        chains = _start(prepared, start_key)
+        chains = _start(prepared, generator(key, 2))
         step_sizes, step, centred = jax.device_put(
             (np.ones(structure.groups), np.int64(0), np.True_)
         )
@@ -176,7 +179,7 @@ class Engine:
         point = collapsed.at(position, state.chains, 1e-4)
         if not np.isfinite(point.value) or not np.isfinite(point.gradient).all():
             raise explain(problem, to_values(problem, position, state.centred)[0], state.chains)
-        search = _search.begin(problem, point, collapsed.fixed_chain_curvature(point))
+        search = _search.begin(collapsed, point, collapsed.fixed_chain_curvature(point))
         return state.replace(search=search, chains=point.solution.chains)
 
     def position(self, state: SINGState) -> Any:
@@ -219,7 +222,7 @@ class Engine:
         if state.search is not None:
             collapsed = Collapsed(problem, state.centred, fixed)
             search, chains = _search.advance(collapsed, state.search, state.chains)
-            return after.replace(search=search, chains=chains), _negative(search.value)
+            return after.replace(search=search, chains=chains), -search.value
         solution = solve(
             problem, {}, state.chains, TIGHT, 1, step_sizes=state.step_sizes, fixed=fixed
         )
@@ -243,17 +246,17 @@ _next = jax.jit(lambda step: step + 1)
 _negative = jax.jit(jnp.negative)
 
 
-def _start(prepared: Prepared, key: Array) -> Chains:
+def _start(prepared: Prepared, random: np.random.Generator) -> Chains:
     problem, values = prepared.problem, prepared.survey.values
     given = bool(prepared.given_paths)
     if problem.structure.minibatch is None:
-        return start(problem, values, centres(prepared), prepared.survey.outlines, key, given=given)
+        return start(problem, values, centres(prepared), prepared.survey.outlines, random, given=given)
     parts = []
     for batch in _stochastic.all_batches(problem.structure):
         found = outlines(problem, values | batch)
         means = centres(
             prepared._replace(survey=prepared.survey._replace(outlines=found)), *batch.values()
         )
-        parts.append(jax.device_get(start(problem, values | batch, means, found, key, given=given)))
+        parts.append(jax.device_get(start(problem, values | batch, means, found, random, given=given)))
     total = problem.structure.minibatch.total
     return jax.tree.map(lambda *arrays: jax.device_put(np.concatenate(arrays)[:total]), *parts)

@@ -22,6 +22,7 @@ from ._elbo import Chains
 from ._engine import Engine
 from ._inducing import Inducing
 from ._problem import Problem, Values, compiled
+from ._random import generator, new_key
 from ._reading import Reading, read, real_points
 from ._state import SINGState
 from ._step import solve
@@ -67,7 +68,8 @@ def _draw(
 ) -> Any:
     facts = describe.__wrapped__(problem, values)  # type: ignore[attr-defined]
 
-    def one(key: Array) -> Any:
+    def one(bits: Array) -> Any:
+        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
         keys, drawn = iter(jax.random.split(key, len(chains) + len(inducing) + 1)), {}
         for name, chain in chains.items():
             noise = jax.random.normal(next(keys), chain.mean.shape)
@@ -156,20 +158,19 @@ class Fit:
             )
         return chains, solution.inducing
 
-    def _hyperparameter_draws(self, key: Array, count: int) -> Iterator[Values]:
+    def _hyperparameter_draws(self, random: np.random.Generator, count: int) -> Iterator[Values]:
         if self.guide is not None:
-            for own in jax.random.split(key, count):
-                yield self.engine.values(self.problem, self.state, own)[0]
+            for _ in range(count):
+                yield self.engine.values(self.problem, self.state, new_key(random))[0]
             return
         if (posterior := self.state.posterior) is None:
             raise ValueError(
                 f"There is no posterior for site '{self.state.structure.sampled[0].name}', because "
                 "the run did not finish. Go on with run(..., init_state=result.state)."
             )
-        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         free, position = per_coordinate(self.state.structure, "sampled"), np.array(posterior.centre)
         if len(posterior.weights):
-            ends = np.cumsum(posterior.weights)
+            ends = np.cumsum(np.asarray(posterior.weights))
             chosen = np.searchsorted(ends / ends[-1], (random.random() + np.arange(count)) / count)
             draws = np.asarray(posterior.draws)[random.permutation(chosen)]
         else:
@@ -184,7 +185,7 @@ class Fit:
 
     def hyperparameter_draws(self, key: Array, count: int) -> dict[str, np.ndarray]:
         """Draws of the sampled hyperparameters alone, which need no chains."""
-        draws = jax.device_get(list(self._hyperparameter_draws(key, count)))
+        draws = jax.device_get(list(self._hyperparameter_draws(generator(key), count)))
         return {
             h.name: np.stack([draw[h.name] for draw in draws]) for h in self.state.structure.sampled
         }
@@ -194,15 +195,13 @@ class Fit:
         if not isinstance(count, int | np.integer) or count < 1:
             raise ValueError(f"num_samples must be a positive whole number, got {count!r}.")
         sampled = self.state.structure.sampled
-        value_key, path_key = jax.random.split(key)
+        random = generator(key)
         numbers = sum(chain.mean.size for chain in self.chains.values())
         numbers += sum(term.size for term in self.state.structure.terms)
         size = 1 if sampled else math.ceil(count / math.ceil(count * numbers / _CHUNK_NUMBERS))
-        keys = np.asarray(
-            jax.random.key_data(jax.random.split(path_key, (-(-count // size), size)))
-        )
+        keys = random.integers(2**32, size=(-(-count // size), size, 2), dtype=np.uint32)
         if sampled:
-            drawn = self._hyperparameter_draws(value_key, count)
+            drawn = self._hyperparameter_draws(random, count)
             settings: Any = ((values, *self.conditional(values)) for values in drawn)
         else:
             settings = [(self.values, self.chains, self.inducing)] * len(keys)

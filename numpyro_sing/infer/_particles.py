@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ from ..chain.linalg import matvec
 from ._likelihood import attribute, entries_at
 from ._loops import hoist
 from ._problem import Path, Problem, Structure, Values, compiled
+from ._random import scramble
+from ._survey import Outline
 from ._reading import initial_term, read, real_points
 from ._transitions import linear_steps
 
@@ -77,21 +80,28 @@ def _resample(log_weights: Array, offset: Array) -> Array:
     return jnp.cumsum(jnp.zeros(count + 1, jnp.int32).at[copies[:-1]].add(1, mode="drop"))[:count]
 
 
+def _noise(seed: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform noise of unit variance: as good as normal over many steps, and far cheaper."""
+    counter = scramble(seed) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return ((scramble(counter) >> 8).astype(jnp.float32) / 2**24 - 0.5) * 12**0.5
+
+
 @compiled()
-def prior_range(problem: Problem, values: Values, key: Array) -> Array:
-    """Draws of the prior at a few times."""
+def _prior_draws(problem: Problem, values: Values, first: Array, seed: Array) -> Array:
+    """Draws of the prior at a few times, from ``(draws, B, D)`` first states."""
     path = problem.structure.paths[0]
     sde = read(problem, values).sdes[path.name]
-    draws = sde.sample(key, (-(-64 // path.trials),))
-    return draws[..., :: max(1, path.size // 64), :].reshape(-1, path.dim)
+    first = first.reshape(len(first), *sde.batch_shape, path.dim)
+    noise = _noise(seed, first.shape[:-1] + sde._innovation_shape).astype(float)
+    return sde._integrate(first, noise)[..., :: max(1, path.size // 64), :].reshape(-1, path.dim)
 
 
 @compiled()
-def _filter(problem: Problem, values: Values, key: Array, low: Array, high: Array) -> Array:
+def _filter(problem: Problem, values: Values, first: Array, seed: Array, low: Array, high: Array) -> Array:
     path = problem.structure.paths[0]
     sde = read(problem, values).sdes[path.name]
     valid, count = real_points(sde), _GRID[path.dim]
-    particles = int(np.clip(_PARTICLE_STEPS // path.points, 128, 1024))
+    particles = first.shape[1]
     cell = (high - low) / (count - 1)
     table = _table(problem, values, path, valid, low, cell)
     width = sde._innovation_shape[1]
@@ -120,19 +130,15 @@ def _filter(problem: Problem, values: Values, key: Array, low: Array, high: Arra
         return x[parents], (x[parents].astype(jnp.float32), parents)
 
     def forward(x: Array, scanned: Any) -> Any:
-        key, *rest = scanned
-        uniform = jax.random.uniform(key, (path.trials, particles + 1, width), jnp.float32)
-        noise = (uniform[:, 1:] - 0.5) * 12**0.5  # as good as normal over many steps, and cheaper
-        return jax.vmap(advance)(x, noise, 0.01 + 0.98 * uniform[:, 0, 0], *rest)
+        seed, *rest = scanned
+        noise = _noise(seed, (path.trials, particles + 1, width))
+        return jax.vmap(advance)(x, noise[:, 1:], 0.5 + 0.28 * noise[:, 0, 0], *rest)
 
-    start_key, step_key = jax.random.split(key)
-    first = sde.initial.expand(sde.batch_shape).sample(start_key, (particles,))
-    first = jnp.swapaxes(jnp.asarray(first, float).reshape(particles, path.trials, path.dim), 0, 1)
     moving = jnp.broadcast_to(jnp.arange(path.size) > 0, (path.trials, path.size))
     moving = moving if valid is None else moving & valid
     by_time = jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), items)
-    keys = jax.random.split(step_key, path.size)
-    _, history = jax.lax.scan(forward, jnp.clip(first, low, high), (keys, by_time, table, moving.T))
+    seeds = seed + jnp.arange(path.size)
+    _, history = jax.lax.scan(forward, jnp.clip(first, low, high), (seeds, by_time, table, moving.T))
 
     def backward(index: Array, step: Any) -> tuple[Array, Array]:
         trials = jnp.arange(path.trials)
@@ -142,12 +148,19 @@ def _filter(problem: Problem, values: Values, key: Array, low: Array, high: Arra
     return jnp.swapaxes(jax.lax.scan(backward, last, history, reverse=True)[1], 0, 1).astype(float)
 
 
-def search(problem: Problem, values: Values, key: Array, known: np.ndarray) -> np.ndarray:
+def search(
+    problem: Problem, values: Values, outline: Outline, known: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
     """One plausible path for each trial, sought over the range of the prior and of ``known``."""
-    draws = np.asarray(prior_range(problem, values, key))
-    known = known.reshape(-1, known.shape[-1])
+    path = problem.structure.paths[0]
+    particles = int(np.clip(_PARTICLE_STEPS // path.points, 128, 1024))
+    noise = random.standard_normal((particles, path.trials, path.dim))
+    first = np.asarray(outline.centre) + np.asarray(outline.spread) * noise
+    seeds = random.integers(2**30, size=2)
+    draws = np.asarray(_prior_draws(problem, values, first[: -(-64 // path.trials)], seeds[0]))
+    known = known.reshape(-1, path.dim)
     draws = np.concatenate([draws[np.isfinite(draws).all(-1)], known[:1]])
     low, high = np.quantile(draws, [0.005, 0.995], axis=0)
     low, high = np.minimum(low, known.min(0)), np.maximum(high, known.max(0))
     margin = 0.05 * (high - low) + 1e-12
-    return np.asarray(_filter(problem, values, key, low - margin, high + margin))
+    return np.asarray(_filter(problem, values, first.swapaxes(0, 1), seeds[1], low - margin, high + margin))

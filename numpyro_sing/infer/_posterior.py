@@ -18,6 +18,7 @@ from . import _importance
 from ._collapsed import TIGHT, Collapsed, Point
 from ._coordinates import per_coordinate
 from ._importance import K_HAT_LIMIT, Weighted
+from ._random import new_key
 from ._state import Posterior
 
 METHODS = ("importance", "mcmc", "gaussian")
@@ -135,7 +136,7 @@ def infer(
     mode: Point,
     curvature: np.ndarray,
     method: str | None,
-    key: Array,
+    random: np.random.Generator,
     tick: Callable[[], None],
 ) -> Posterior:
     """``curvature`` is minus the Hessian at ``mode`` in the sampled coordinates."""
@@ -148,7 +149,6 @@ def infer(
         1.0, np.max(np.abs(axes) / (100 * collapsed.reach(mode.position)[free, None]), 0)
     )
     density = _Whitened(collapsed, mode, axes, tick)
-    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     chosen = method or ("importance" if dim <= IMPORTANCE_LIMIT else "gaussian")
 
     trouble, found = None, None
@@ -165,7 +165,7 @@ def infer(
             chosen = "mcmc" if method is None else chosen
             trouble = f'{_weights(found)} Use posterior="mcmc".'
     if chosen == "mcmc":
-        found, ess, trouble = _by_mcmc(density, found, key)
+        found, ess, trouble = _by_mcmc(density, found, new_key(random))
     if chosen == "gaussian":
         found, mean, covariance = _by_gaussian(density, random)
         ess = found.ess

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 from scipy.ndimage import binary_dilation, label
 
 from ..chain import Chain, marginal_covariance
@@ -29,12 +28,12 @@ class Rivalry(NamedTuple):
 
 
 def _rivals(
-    problem: Problem, values: Values, best: Chains, outlines: Any, key: Array
+    problem: Problem, values: Values, best: Chains, outlines: Any, random: np.random.Generator
 ) -> Iterator[tuple[Chains, int]]:
     """Other starts, each with the steps it is worth."""
     structure, ((name, chain),) = problem.structure, best.items()
     if _particles.applies(structure):
-        found = _particles.search(problem, values, key, np.asarray(chain.mean))
+        found = _particles.search(problem, values, outlines[name], np.asarray(chain.mean), random)
         yield narrow({name: found}, outlines), RIVAL_STEPS
     if not structure.concave:  # the commonest symmetry, which a random search misses half the time
         yield {name: chain._replace(mean=jax.device_put(-np.asarray(chain.mean)))}, 4
@@ -55,7 +54,7 @@ def _stretches(best: Solution, rival: Solution, by_time: bool) -> tuple[np.ndarr
 
 
 def challenge(
-    problem: Problem, values: Values, chains: Chains, outlines: Any, key: Array
+    problem: Problem, values: Values, chains: Chains, outlines: Any, random: np.random.Generator
 ) -> Rivalry:
     """Fit from other starts, and take over every stretch on which one of them does better."""
     structure = problem.structure
@@ -63,7 +62,7 @@ def challenge(
     if structure.unimodal or not structure.separable:
         return Rivalry(None, tied)
     best, improved = None, False
-    for chains_tried, steps in _rivals(problem, values, chains, outlines, key):
+    for chains_tried, steps in _rivals(problem, values, chains, outlines, random):
         best = solve(problem, values, chains, ROUGH, 0) if best is None else best
         (name,) = best.local
         rival = solve(problem, values, chains_tried, ROUGH, steps)

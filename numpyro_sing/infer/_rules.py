@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from scipy.stats import ortho_group, qmc
 
 from ..data._limits import TooLargeError, require_memory
+from ._random import scramble
 
 KINDS = ("gauss_hermite", "cubature", "monte_carlo")
 _MAX_TENSOR_NODES = 100_000
@@ -46,10 +47,8 @@ class Rule(NamedTuple):
         if self.kind != "monte_carlo":
             return jnp.reshape(rows, (len(rows), *(1,) * index.ndim, self.dim))
         slot = (index[..., None] * self.dim + jnp.arange(self.dim)).astype(jnp.uint32)
-        mixed = slot + jnp.uint32(self.size)
-        for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-            mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(multiplier)
-        return jnp.asarray(rows)[:, slot % rows.shape[1]] * jnp.where(mixed >> 31, 1.0, -1.0)
+        signs = jnp.where(scramble(slot + self.size) >> 31, 1.0, -1.0)
+        return jnp.asarray(rows)[:, slot % rows.shape[1]] * signs
 
     def finer(self) -> Rule:
         size = self.size + max(2, self.size // 2) if self.kind == "gauss_hermite" else 4 * self.size

@@ -15,6 +15,7 @@ from ._coordinates import flatten, per_coordinate, standardize
 from ._engine import Engine
 from ._failure import POSITIVE_REMEDY
 from ._problem import Problem
+from ._random import generator
 from ._restart import challenge
 from ._state import SINGState
 from ._step import HISTORY, Solution, solve
@@ -129,14 +130,11 @@ class Run:
             found = _measure(collapsed, point, curvature, np.ones(len(curvature), bool))
             curvature = found.matrix
             escape = found.axes[:, 0] / np.sqrt(-found.sizes[0]) if found.sizes[0] < -0.05 else None
-        search = _search.begin(self.problem, point, curvature)
+        search = _search.begin(collapsed, point, curvature)
         if escape is not None and search.decrement < 1e-2:  # a saddle point
             escape = escape * np.copysign(1, escape @ np.asarray(point.gradient))
             escape /= max(1.0, np.max(np.abs(escape) / collapsed.reach(point.position)))
-            trial, decrement = jax.device_put(
-                (np.asarray(point.position) + escape, np.float64(1e-2))
-            )
-            search = search._replace(trial=trial, decrement=decrement)
+            search = search._replace(trial=search.position + escape, decrement=np.float64(1e-2))
         self.state = self.state.replace(search=search, chains=point.solution.chains)
         return point
 
@@ -239,9 +237,9 @@ class Run:
         adaptive = self.engine.step_size is None
         if adaptive and self._restarts and not self.state.structure.unimodal:
             self.bar.set_description("Trying other starts")
-            key = jax.random.fold_in(self.state.rng_key, 2**31 - self._restarts)
+            random = generator(self.state.rng_key, 3, self._restarts)
             found = challenge(
-                self.problem, values, solution.chains, outlines(self.problem, values), key
+                self.problem, values, solution.chains, outlines(self.problem, values), random
             )
             self._restarts = 0 if found.chains is None else self._restarts - 1
             self.tied = {self.state.structure.paths[0].name: found.tied}
@@ -297,9 +295,9 @@ class Run:
             curvature = np.asarray(self.state.search.curvature)[np.ix_(free, free)]
         if self.state.search is None or len(free) > _NEWTON_LIMIT:
             curvature = _measure(collapsed, mode, curvature, free).matrix
-        key = jax.random.fold_in(self.state.rng_key, 2**31)
+        random = generator(self.state.rng_key, 4)
         posterior = _posterior.infer(
-            collapsed, mode, curvature, method, key, lambda: self.bar.update(0)
+            collapsed, mode, curvature, method, random, lambda: self.bar.update(0)
         )
         self.state = self.state.replace(posterior=posterior)
         self._rebase(-float(posterior.elbo))

@@ -1,7 +1,8 @@
 """A quasi-Newton search on the collapsed bound, one evaluation a step.
 
 Evaluations are warm-started and may fail, and a step must be a pure function of a state, so the
-search is a small state machine: BFGS with damped, bounded steps and backtracking.
+search is a small state machine: BFGS with damped, bounded steps and backtracking. It runs in NumPy,
+which needs no compiling, unless the caller is tracing.
 """
 
 from __future__ import annotations
@@ -10,99 +11,85 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
-from jaxtyping import Array
+import numpy as np
 
 from ._collapsed import TIGHT, Collapsed, Point
 from ._elbo import Chains
-from ._problem import Problem, compiled
 
 
 class Search(NamedTuple):
-    position: Array
-    value: Array
-    gradient: Array
-    curvature: Array  # an estimate of minus the Hessian
-    trial: Array  # the next position to try
-    decrement: Array  # twice the gain that the estimate still expects
-    tolerance: Array  # for the chains at the trial
-    failures: Array  # trials refused in a row
+    position: Any
+    value: Any
+    gradient: Any
+    curvature: Any  # an estimate of minus the Hessian
+    trial: Any  # the next position to try
+    decrement: Any  # twice the gain that the estimate still expects
+    tolerance: Any  # for the chains at the trial
+    failures: Any  # trials refused in a row
 
 
-def _aim(
-    problem: Problem, position: Array, value: Array, gradient: Array, curvature: Array
-) -> Search:
-    reach = Collapsed(problem, True).reach(position)
+def _aim(xp: Any, position: Any, value: Any, gradient: Any, curvature: Any, reach: Any) -> Search:
+    def newton(matrix: Any) -> Any:
+        unit = xp.sqrt(xp.diag(matrix))
+        scaled = matrix / xp.outer(unit, unit) + 1e-13 * xp.eye(len(unit))
+        return xp.linalg.solve(scaled, gradient / unit) / unit
 
-    def newton(matrix: Array) -> Array:
-        unit = jnp.sqrt(jnp.diag(matrix))
-        root = jnp.linalg.cholesky(matrix / jnp.outer(unit, unit) + 1e-14 * jnp.eye(len(unit)))
-        return cho_solve((root, True), gradient / unit) / unit
-
-    # Damping holds back a flat coordinate without slowing the others.
-    damped = curvature + jnp.diag(jnp.abs(gradient) / reach)
-    full, step = jax.lax.map(newton, jnp.stack([curvature, damped]))
-    step = jnp.where(jnp.max(jnp.abs(full) / reach) <= 0.5, full, step)
-    step /= jnp.maximum(1.0, jnp.max(jnp.abs(step) / reach))
-    tolerance = jnp.clip(1e-6 * (gradient @ step), TIGHT, 1e-2)
-    zero = jnp.zeros((), int)
-    return Search(
-        position, value, gradient, curvature, position + step, gradient @ full, tolerance, zero
-    )
-
-
-@compiled()
-def _tell(
-    problem: Problem, search: Search, point: Point, chains: Chains, anew: Any
-) -> tuple[Search, Chains]:
-    assert point.gradient is not None
-    value, step = point.elbo + point.log_jacobian, point.position - search.position
-    gain, expected = value - search.value, search.gradient @ step
-    finite = jnp.isfinite(value) & jnp.isfinite(point.gradient).all()
-    # The stored value is stale if the data have changed, so a vanishing step is always taken.
-    accepted = anew | (finite & ((gain >= 1e-4 * expected) | (search.failures >= 12)))
-
-    change, bent = search.gradient - point.gradient, search.curvature @ step
-    old, new = step @ bent, step @ change
-    floor = jnp.where(new > 0, 0.03, 0.2) * old  # Powell's damping keeps the estimate positive
-    share = jnp.where(new < floor, (old - floor) / (old - new), 1.0)
-    change = share * change + (1 - share) * bent
-    updated = (
-        search.curvature - jnp.outer(bent, bent) / old + jnp.outer(change, change) / (step @ change)
-    )
-    sound = ~anew & jnp.isfinite(updated).all() & (jnp.diag(updated) > 0).all() & (old > 1e-12)
-    curvature = jnp.where(sound, updated, search.curvature)
-    advanced = _aim(problem, point.position, value, point.gradient, curvature)
     # Rounding can leave the estimate indefinite; its diagonal is a safe new beginning.
-    broken = ~jnp.isfinite(advanced.trial).all()
-    diagonal = jnp.diag(curvature)
-    plain = jnp.clip(point.gradient / diagonal, -1.0, 1.0)
-    advanced = advanced._replace(
-        curvature=jnp.where(broken, jnp.diag(diagonal), curvature),
-        trial=jnp.where(broken, point.position + plain, advanced.trial),
-        decrement=jnp.where(broken, jnp.inf, advanced.decrement),
-        tolerance=jnp.where(broken, TIGHT, advanced.tolerance),
-    )
-
-    shorter = jnp.where(finite, jnp.clip(0.5 * expected / (expected - gain), 0.1, 0.5), 0.2)
-    refused = search._replace(
-        trial=search.position + shorter * step,
-        tolerance=jnp.maximum(0.1 * search.tolerance, TIGHT),
-        failures=search.failures + 1,
-    )
-    pair = (advanced, point.solution.chains), (refused, chains)
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), *pair)
+    full = newton(curvature)
+    sound, diagonal = gradient @ full >= 0, xp.diag(curvature)
+    curvature = xp.where(sound, curvature, xp.diag(diagonal))
+    full = xp.where(sound, full, gradient / diagonal)
+    # Damping holds back a flat coordinate without slowing the others.
+    damped = newton(curvature + xp.diag(xp.abs(gradient) / reach))
+    step = xp.where(xp.max(xp.abs(full) / reach) <= 0.5, full, damped)
+    step = step / xp.maximum(1.0, xp.max(xp.abs(step) / reach))
+    tolerance = xp.clip(1e-6 * (gradient @ step), TIGHT, 1e-2)
+    failures = xp.zeros((), np.int64)
+    return Search(position, value, gradient, curvature, position + step, gradient @ full, tolerance, failures)
 
 
-def begin(problem: Problem, point: Point, curvature: Any) -> Search:
+def _updated(xp: Any, curvature: Any, step: Any, change: Any) -> Any:
+    """The BFGS update, with Powell's damping to keep it positive definite."""
+    bent = curvature @ step
+    old, new = step @ bent, step @ change
+    floor = xp.where(new > 0, 0.03, 0.2) * old
+    share = xp.where(new < floor, (old - floor) / (old - new), 1.0)
+    change = share * change + (1 - share) * bent
+    updated = curvature - xp.outer(bent, bent) / old + xp.outer(change, change) / (step @ change)
+    sound = xp.isfinite(updated).all() & (xp.diag(updated) > 0).all() & (old > 1e-12)
+    return xp.where(sound, updated, curvature)
+
+
+def begin(collapsed: Collapsed, point: Point, curvature: np.ndarray) -> Search:
     """A search from ``point``, with a new estimate of the curvature."""
-    value, zero = point.elbo, jax.device_put(0 * point.solution.steps)
-    blank = Search(
-        point.position, value, point.position, curvature, point.position, value, value, zero
-    )
-    return _tell(problem, blank, point, point.solution.chains, True)[0]
+    position, gradient = np.asarray(point.position), np.asarray(point.gradient)
+    return _aim(np, position, np.float64(point.value), gradient, curvature, collapsed.reach(position))
 
 
 def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Search, Chains]:
     point = collapsed.at(search.trial, chains, search.tolerance)
-    return _tell(collapsed.problem, search, point, chains, False)
+    traced = isinstance(point.elbo, jax.core.Tracer)
+    xp: Any = jnp if traced else np
+    found = (search, point.elbo, point.log_jacobian, point.gradient)
+    search, elbo, log_jacobian, gradient = jax.tree.map(xp.asarray, found)
+
+    with np.errstate(all="ignore"):
+        value, step = elbo + log_jacobian, search.trial - search.position
+        gain, expected = value - search.value, search.gradient @ step
+        finite = xp.isfinite(value) & xp.isfinite(gradient).all()
+        # The stored value is stale if the data have changed, so a vanishing step is always taken.
+        accepted = finite & ((gain >= 1e-4 * expected) | (search.failures >= 12))
+        shorter = xp.where(finite & (expected > gain), xp.clip(0.5 * expected / (expected - gain), 0.1, 0.5), 0.2)
+        refused = search._replace(
+            trial=search.position + shorter * step,
+            tolerance=xp.maximum(0.1 * search.tolerance, TIGHT),
+            failures=search.failures + 1,
+        )
+        if not traced and not accepted:
+            return refused, chains
+        curvature = _updated(xp, search.curvature, step, search.gradient - gradient)
+        advanced = _aim(xp, search.trial, value, gradient, curvature, collapsed.reach(search.trial))
+    taken = (advanced, point.solution.chains)
+    if not traced:
+        return taken
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), taken, (refused, chains))

@@ -68,7 +68,7 @@ def _first_trace(problem: Problem, key: Array, given: Values) -> tuple[dict[str,
         if name not in values:
             if site["type"] == "sample":
                 _check_latent(site)
-                value = coordinates.typical_value(site["fn"], jax.random.fold_in(key, len(values)))
+                value = coordinates.typical_value(site["fn"], len(values))
             elif (value := site["fn"](*site["args"], **site["kwargs"])) is None:
                 return None
             if name in given:
@@ -83,7 +83,7 @@ def _first_trace(problem: Problem, key: Array, given: Values) -> tuple[dict[str,
             values[name] = jax.tree.map(lambda leaf: widen(leaf).astype(float), value)
         return values[name]
 
-    return trace_with(bound_model(problem), supply), values
+    return trace_with(bound_model(problem), supply, key), values
 
 
 def _minibatch(sites: dict[str, Site]) -> Minibatch | None:
