@@ -16,7 +16,8 @@ from numpyro.distributions.transforms import biject_to
 
 from ..distributions._missing import unwrap
 from ..distributions._support import is_real
-from ._problem import Hyper, Problem, Structure, Values, compiled
+from ._compile import compiled
+from ._problem import Hyper, Problem, Structure, Values
 from ._reading import Site, bound_model, placeholder, role, trace_with
 
 _LOCATION_SCALE = (dist.Normal, dist.LogNormal, dist.StudentT, dist.Laplace, dist.Cauchy)

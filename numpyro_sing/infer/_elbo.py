@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from ..chain import Chain, entropy
 from . import _inducing, _likelihood, _transitions
+from ._compile import compiled
 from ._inducing import Inducing
-from ._problem import Path, Problem, Values, compiled
+from ._problem import Path, Problem, Values
 from ._reading import Reading, read, real_points
 from ._targets import Target, join
 
@@ -29,7 +30,7 @@ class Evaluation(NamedTuple):
         return self.rest + sum(part.sum() for part in self.local.values())
 
 
-def _active(path: Path, valid: Array | None) -> Array:
+def active_steps(path: Path, valid: Array | None) -> Array:
     """The grid points that a real transition leads into."""
     later = jnp.broadcast_to(jnp.arange(path.size) > 0, (path.trials, path.size))
     return later if valid is None else later & valid
@@ -40,7 +41,7 @@ def _best_inducing(problem: Problem, reading: Reading, chains: Chains) -> dict[s
     for path in (path for path in problem.structure.paths if path.gp):
         sde = reading.sdes[path.name]
         strength = problem.relaxation[0] / problem.relaxation[1]
-        active = _active(path, real_points(sde))
+        active = active_steps(path, real_points(sde))
         part = _inducing.statistics(sde, path, chains[path.name], active, strength)
         assert path.gp is not None
         sums[path.gp] = jax.tree.map(jnp.add, sums[path.gp], part) if path.gp in sums else part
@@ -52,7 +53,7 @@ def _prior(
 ) -> tuple[Array, Target | None]:
     """A path's entropy and expected transitions."""
     valid = real_points(sde)
-    active, value = _active(path, valid), entropy(chain)
+    active, value = active_steps(path, valid), entropy(chain)
     value = value if valid is None else jnp.where(valid, value, 0.0)
     if path.kind == "driven" or path.size == 1:
         zero = jnp.zeros_like(chain.gain)

@@ -250,13 +250,17 @@ def _start(prepared: Prepared, random: np.random.Generator) -> Chains:
     problem, values = prepared.problem, prepared.survey.values
     given = bool(prepared.given_paths)
     if problem.structure.minibatch is None:
-        return start(problem, values, centres(prepared), prepared.survey.outlines, random, given=given)
+        return start(
+            problem, values, centres(prepared), prepared.survey.outlines, random, given=given
+        )
     parts = []
     for batch in _stochastic.all_batches(problem.structure):
         found = outlines(problem, values | batch)
         means = centres(
             prepared._replace(survey=prepared.survey._replace(outlines=found)), *batch.values()
         )
-        parts.append(jax.device_get(start(problem, values | batch, means, found, random, given=given)))
+        parts.append(
+            jax.device_get(start(problem, values | batch, means, found, random, given=given))
+        )
     total = problem.structure.minibatch.total
     return jax.tree.map(lambda *arrays: jax.device_put(np.concatenate(arrays)[:total]), *parts)

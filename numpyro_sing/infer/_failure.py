@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from ..chain.linalg import cholesky, log_diagonal
 from ..distributions._latent_sde import SINGULAR_REMEDY, LatentSDE, previous
+from ._compile import compiled
 from ._elbo import Chains
-from ._problem import Problem, Values, compiled
+from ._problem import Problem, Values
 from ._reading import read
 
 POSITIVE_REMEDY = (

@@ -17,11 +17,12 @@ from jaxtyping import Array
 from ..chain import sample
 from ..distributions._support import hold_last
 from ._collapsed import MAX_INNER_STEPS
+from ._compile import compiled
 from ._coordinates import per_coordinate, to_values
 from ._elbo import Chains
 from ._engine import Engine
 from ._inducing import Inducing
-from ._problem import Problem, Values, compiled
+from ._problem import Problem, Values
 from ._random import generator, new_key
 from ._reading import Reading, read, real_points
 from ._state import SINGState

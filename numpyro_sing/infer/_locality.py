@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._warnings import ApproximationWarning, warn
-from ._problem import Path, Problem, Term, Values, compiled
+from ._compile import compiled
+from ._problem import Path, Problem, Term, Values
 from ._reading import read
 from ._survey import Outline
 

@@ -15,11 +15,12 @@ from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
 
 from ._collapsed import MAX_INNER_STEPS
+from ._compile import compiled
 from ._elbo import slope
 from ._engine import Engine
 from ._fit import narrow
 from ._prepare import Options
-from ._problem import Problem, Values, compiled, split_arguments, widen
+from ._problem import Problem, Values, split_arguments, widen
 from ._reading import placeholder, read, role
 from ._run import Run
 from ._state import SINGState

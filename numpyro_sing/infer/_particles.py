@@ -12,12 +12,13 @@ from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array
 
 from ..chain.linalg import matvec
+from ._compile import compiled
 from ._likelihood import attribute, entries_at
 from ._loops import hoist
-from ._problem import Path, Problem, Structure, Values, compiled
+from ._problem import Path, Problem, Structure, Values
 from ._random import scramble
-from ._survey import Outline
 from ._reading import initial_term, read, real_points
+from ._survey import Outline
 from ._transitions import linear_steps
 
 _GRID = {1: 128, 2: 18, 3: 9, 4: 5}
@@ -97,7 +98,9 @@ def _prior_draws(problem: Problem, values: Values, first: Array, seed: Array) ->
 
 
 @compiled()
-def _filter(problem: Problem, values: Values, first: Array, seed: Array, low: Array, high: Array) -> Array:
+def _filter(
+    problem: Problem, values: Values, first: Array, seed: Array, low: Array, high: Array
+) -> Array:
     path = problem.structure.paths[0]
     sde = read(problem, values).sdes[path.name]
     valid, count = real_points(sde), _GRID[path.dim]
@@ -138,7 +141,9 @@ def _filter(problem: Problem, values: Values, first: Array, seed: Array, low: Ar
     moving = moving if valid is None else moving & valid
     by_time = jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), items)
     seeds = seed + jnp.arange(path.size)
-    _, history = jax.lax.scan(forward, jnp.clip(first, low, high), (seeds, by_time, table, moving.T))
+    _, history = jax.lax.scan(
+        forward, jnp.clip(first, low, high), (seeds, by_time, table, moving.T)
+    )
 
     def backward(index: Array, step: Any) -> tuple[Array, Array]:
         trials = jnp.arange(path.trials)
@@ -149,7 +154,11 @@ def _filter(problem: Problem, values: Values, first: Array, seed: Array, low: Ar
 
 
 def search(
-    problem: Problem, values: Values, outline: Outline, known: np.ndarray, random: np.random.Generator
+    problem: Problem,
+    values: Values,
+    outline: Outline,
+    known: np.ndarray,
+    random: np.random.Generator,
 ) -> np.ndarray:
     """One plausible path for each trial, sought over the range of the prior and of ``known``."""
     path = problem.structure.paths[0]
@@ -163,4 +172,6 @@ def search(
     low, high = np.quantile(draws, [0.005, 0.995], axis=0)
     low, high = np.minimum(low, known.min(0)), np.maximum(high, known.max(0))
     margin = 0.05 * (high - low) + 1e-12
-    return np.asarray(_filter(problem, values, first.swapaxes(0, 1), seeds[1], low - margin, high + margin))
+    return np.asarray(
+        _filter(problem, values, first.swapaxes(0, 1), seeds[1], low - margin, high + margin)
+    )

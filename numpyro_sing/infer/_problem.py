@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 import types
 from collections.abc import Callable
@@ -33,6 +32,7 @@ class Path(NamedTuple):
     padded: bool
     gp: str | None  # the site of the inducing values, if they are inferred
     drift_degree: float  # of the log transition density, in the earlier state
+    noise_varies: bool  # with the state
     drift_rule: Rule | None = None
     rule: Rule | None = None
 
@@ -209,23 +209,3 @@ class Problem:
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
-
-
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """``jax.jit`` with the cache held by the program.
-
-    A new ``SING`` then sees changes to whatever its model closes over, and frees its code with it.
-    """
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def call(problem: Problem, *args: Any, **kwargs: Any) -> Any:
-            cache = problem.program.compiled
-            if function not in cache:
-                own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
-                cache[function] = jax.jit(own, static_argnames=static)
-            return cache[function](problem, *args, **kwargs)
-
-        return call
-
-    return decorate

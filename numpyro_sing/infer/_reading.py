@@ -47,7 +47,9 @@ class _Supply(Messenger):
                 msg["args"] = (msg["args"][0], len(msg["value"]))
 
 
-def trace_with(model: Callable[[], Any], supply: Callable[[Site], Any], key: Any = 0) -> dict[str, Site]:
+def trace_with(
+    model: Callable[[], Any], supply: Callable[[Site], Any], key: Any = 0
+) -> dict[str, Site]:
     """Trace ``model`` out of sight of the caller's handlers."""
     with handlers.block(), handlers.trace() as sites, handlers.seed(rng_seed=key), _Supply(supply):
         model()

@@ -12,14 +12,18 @@ import numpy as np
 from jaxtyping import Array
 
 from .._warnings import ApproximationWarning, warn
+from ..chain.linalg import cholesky, log_diagonal
 from ..distributions._latent_sde import previous
-from ._elbo import Chains, measure
-from ._problem import Problem, Structure, Values, compiled
+from ._compile import compiled
+from ._elbo import Chains, active_steps, measure
+from ._problem import Problem, Structure, Values
 from ._reading import read, real_points
 from ._rules import Rule
 from ._step import Solution
+from ._transitions import at_nodes, noise_precision, over_edges
 
 _POINT_ERROR = 0.02  # nats at one grid point
+_MAX_NOISE_GAP = 2.0  # nats a trial
 _MAX_RATE, _MAX_BIAS = 0.5, 0.5  # per step: relative change of the state, error in noise sds
 
 
@@ -41,6 +45,17 @@ def _finer(structure: Structure, parts: set[str]) -> Structure:
     joint = structure.joint_rule
     joint = joint.finer() if joint and "likelihood" in parts else joint
     return dataclasses.replace(structure, paths=tuple(paths), joint_rule=joint)
+
+
+def with_light_nodes(structure: Structure) -> Structure:
+    """Equal weights in place of Gauss-Hermite's few heavy ones, for the likelihood."""
+    paths = tuple(
+        path._replace(rule=Rule("cubature", path.dim, 128))
+        if path.rule and path.rule.kind == "gauss_hermite"
+        else path
+        for path in structure.paths
+    )
+    return dataclasses.replace(structure, paths=paths)
 
 
 class Quadrature(NamedTuple):
@@ -121,6 +136,47 @@ def check_grid(problem: Problem, values: Values, chains: Chains) -> None:
                 f"Site '{name}': the time grid is too coarse for Euler-Maruyama on the fitted path "
                 f"(steps up to {dt.max():.3g}), so this is a fit of a discrete-time model that "
                 f"differs from the SDE. Use time_grid with max_step={step:.1g} or less.",
+                ApproximationWarning,
+            )
+
+
+@compiled()
+def _noise_gaps(problem: Problem, values: Values, chains: Chains) -> dict[str, Array]:
+    """What the ELBO loses because a chain's conditional variance cannot follow the state."""
+    gaps = {}
+    for path in (path for path in problem.structure.paths if path.kind == "general"):
+        sde = read(problem, values).sdes[path.name]
+
+        def chunk(
+            pairs: Any, items: Any, nodes: Array, counted: Array, sde: Any = sde, path: Any = path
+        ) -> Any:
+            weights = path.drift_rule.table()[1][:, None]
+            each = at_nodes(
+                lambda p, i, z: noise_precision(sde, p.at(z)[0], i), pairs, items, nodes
+            )
+            gap = log_diagonal(cholesky(jnp.sum(weights[..., None, None] * each, 0)))
+            gap -= jnp.sum(weights * log_diagonal(cholesky(each)), 0)
+            return None, jnp.where(counted, gap, 0.0).sum()
+
+        if callable(sde.diffusion):
+            active = active_steps(path, real_points(sde))
+            gaps[path.name] = (
+                over_edges(chunk, sde, path, chains[path.name], active)[1] / path.trials
+            )
+    return gaps
+
+
+def check_noise(problem: Problem, values: Values, chains: Chains) -> None:
+    """Warn where a diffusion varies much over the posterior's own spread."""
+    if all(path.kind != "general" or not path.noise_varies for path in problem.structure.paths):
+        return
+    for name, gap in _noise_gaps(problem, values, chains).items():
+        if float(gap) > _MAX_NOISE_GAP:
+            warn(
+                f"Site '{name}': the diffusion depends on the state, which a Gaussian chain cannot "
+                f"follow. That costs the bound {float(gap):.1f} nats a trial, more on a finer grid, "
+                "and makes the path and the diffusion look too certain and too small. Change to a "
+                "state whose noise is constant, such as the log for noise proportional to it.",
                 ApproximationWarning,
             )
 

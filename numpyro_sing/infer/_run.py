@@ -14,14 +14,14 @@ from ._collapsed import MAX_INNER_STEPS, TIGHT, Collapsed, Point
 from ._coordinates import flatten, per_coordinate, standardize
 from ._engine import Engine
 from ._failure import POSITIVE_REMEDY
-from ._problem import Problem
+from ._problem import Problem, Structure
 from ._random import generator
 from ._restart import challenge
 from ._state import SINGState
 from ._step import HISTORY, Solution, solve
 from ._survey import outlines
 
-_PATH_TOLERANCE = 1e-6  # nats a trial
+_PATH_TOLERANCE, _SLOW_TOLERANCE = 1e-6, 1e-2  # nats a trial; the second from step 30 on
 _SEARCH_TOLERANCE = 1e-6  # nats a hyperparameter
 _NEWTON_LIMIT = 40  # hyperparameters whose whole curvature is worth measuring during a search
 _MAX_RESTARTS = 3
@@ -63,8 +63,9 @@ class Run:
         climb = climb if self.state.optim_state is None else self._train
         self.state = self.state.replace(posterior=None)
         converged = climb()
-        while converged and self._improve():
-            converged = self._left > 0 and climb()
+        while self._left and self._smooth_kinks() or converged and self._improve():
+            self.stuck = None
+            converged = climb()
         return converged
 
     def finish(self, method: str | None) -> None:
@@ -89,11 +90,13 @@ class Run:
         while True:
             state, fixed = self.state, self.engine.fixed(self.state.step)
             steps = min(self._left, per_call)
+            slow = np.clip((len(self.losses) - 10) / 18, 0, 1) if not fixed else 0
+            tolerance = _PATH_TOLERANCE ** (1 - slow) * _SLOW_TOLERANCE**slow
             found = solve(
                 self.problem,
                 {},
                 state.chains,
-                _PATH_TOLERANCE,
+                tolerance,
                 steps,
                 step_sizes=state.step_sizes,
                 fixed=fixed,
@@ -110,9 +113,12 @@ class Run:
             del state, found
 
     def _settled(self, solution: Solution) -> bool:
-        if not (good := bool(np.all(solution.converged))):
+        settled = np.asarray(solution.converged) | (
+            np.asarray(solution.decrement) < _SLOW_TOLERANCE
+        )
+        if not (good := bool(settled.all())):
             names = ", ".join(repr(path.name) for path in self.state.structure.paths)
-            trials = np.flatnonzero(~np.asarray(solution.converged)).tolist()
+            trials = np.flatnonzero(~settled).tolist()
             where = f" in trials {trials}" if self.state.structure.groups > 1 else ""
             self.stuck = (
                 f"The path {names} is not at an optimum{where}. The model may not be finite for all "
@@ -231,6 +237,28 @@ class Run:
             self.problem, values, self.state.chains, batch, 1e-4, 0
         )[0]
 
+    def _adopt(self, structure: Structure) -> None:
+        """Go on under other rules."""
+        before = float(self._here()[1].elbo)
+        self.problem = self.problem.replace(structure=structure)
+        self.state = self.state.replace(structure=structure)
+        self._rebase(self.losses[-1] + before - float(self._here()[1].elbo))
+
+    def _smooth_kinks(self) -> bool:
+        """Where the steps stall on a kink of the likelihood, change to many lighter nodes."""
+        structure = _review.with_light_nodes(self.state.structure)
+        if structure == self.state.structure or self.engine.options[:2] != (None, None):
+            return False
+        solution = self._here()[1]
+        points = sum(path.points for path in structure.paths) / structure.groups
+        if (
+            self.engine.step_size is not None
+            or np.max(solution.decrement) < 2e-3 * points + 2 * _SLOW_TOLERANCE
+        ):
+            return False
+        self._adopt(structure)
+        return True
+
     def _improve(self) -> bool:
         """Try other starts, then a finer rule. Returns whether the fit has to go on."""
         values, solution = self._here()
@@ -257,9 +285,7 @@ class Run:
             and self.engine.options.num_nodes is None
             and self._left
         ):
-            self.problem = self.problem.replace(structure=check.finer)
-            self.state = self.state.replace(structure=check.finer)
-            self._rebase(self.losses[-1] - check.error)
+            self._adopt(check.finer)
             return True
         remedy = "Raise num_nodes, or make the likelihood and the drift smoother."
         warn(
@@ -272,6 +298,7 @@ class Run:
     def warn_of_approximations(self) -> None:
         values, solution = self._here()
         _review.check_grid(self.problem, values, solution.chains)
+        _review.check_noise(self.problem, values, solution.chains)
         _review.check_independence(self.state.structure)
         for name, tied in self.tied.items():
             if tied.any():

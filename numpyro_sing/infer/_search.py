@@ -45,7 +45,9 @@ def _aim(xp: Any, position: Any, value: Any, gradient: Any, curvature: Any, reac
     step = step / xp.maximum(1.0, xp.max(xp.abs(step) / reach))
     tolerance = xp.clip(1e-6 * (gradient @ step), TIGHT, 1e-2)
     failures = xp.zeros((), np.int64)
-    return Search(position, value, gradient, curvature, position + step, gradient @ full, tolerance, failures)
+    return Search(
+        position, value, gradient, curvature, position + step, gradient @ full, tolerance, failures
+    )
 
 
 def _updated(xp: Any, curvature: Any, step: Any, change: Any) -> Any:
@@ -63,7 +65,9 @@ def _updated(xp: Any, curvature: Any, step: Any, change: Any) -> Any:
 def begin(collapsed: Collapsed, point: Point, curvature: np.ndarray) -> Search:
     """A search from ``point``, with a new estimate of the curvature."""
     position, gradient = np.asarray(point.position), np.asarray(point.gradient)
-    return _aim(np, position, np.float64(point.value), gradient, curvature, collapsed.reach(position))
+    return _aim(
+        np, position, np.float64(point.value), gradient, curvature, collapsed.reach(position)
+    )
 
 
 def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Search, Chains]:
@@ -79,7 +83,9 @@ def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Searc
         finite = xp.isfinite(value) & xp.isfinite(gradient).all()
         # The stored value is stale if the data have changed, so a vanishing step is always taken.
         accepted = finite & ((gain >= 1e-4 * expected) | (search.failures >= 12))
-        shorter = xp.where(finite & (expected > gain), xp.clip(0.5 * expected / (expected - gain), 0.1, 0.5), 0.2)
+        shorter = xp.where(
+            finite & (expected > gain), xp.clip(0.5 * expected / (expected - gain), 0.1, 0.5), 0.2
+        )
         refused = search._replace(
             trial=search.position + shorter * step,
             tolerance=xp.maximum(0.1 * search.tolerance, TIGHT),

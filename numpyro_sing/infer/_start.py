@@ -68,7 +68,13 @@ def _means(chains: Chains) -> dict[str, np.ndarray]:
 
 
 def start(
-    problem: Problem, values: Values, means: Any, outlines: Any, random: np.random.Generator, *, given: bool
+    problem: Problem,
+    values: Values,
+    means: Any,
+    outlines: Any,
+    random: np.random.Generator,
+    *,
+    given: bool,
 ) -> Chains:
     """Chains with a finite ELBO, in the basin of a good optimum. ``given`` means are kept."""
     structure = problem.structure
@@ -77,7 +83,10 @@ def start(
     chains = _finite_start(problem, values, means, outlines)
     if not structure.concave and _particles.applies(structure):
         (name,) = means
-        found = narrow({name: _particles.search(problem, values, outlines[name], means[name], random)}, outlines)
+        found = narrow(
+            {name: _particles.search(problem, values, outlines[name], means[name], random)},
+            outlines,
+        )
         plain, searched = (solve(problem, values, c, ROUGH, 3) for c in (chains, found))
         better = np.asarray(searched.local[name]).sum(1) > np.asarray(plain.local[name]).sum(1)
         return select(better[:, None], searched.chains, plain.chains)

@@ -16,9 +16,10 @@ from numpyro.infer.autoguide import AutoGuide
 from numpyro.infer.util import compute_log_probs
 from numpyro.optim import _NumPyroOptim, optax_to_numpyro
 
+from ._compile import compiled
 from ._coordinates import constrain, support_of
 from ._elbo import Chains, evaluate
-from ._problem import Problem, Structure, Values, compiled, widen
+from ._problem import Problem, Structure, Values, widen
 from ._reading import bound_model
 from ._step import Solution, solve
 

@@ -17,8 +17,9 @@ from ..distributions._latent_sde import LatentSDE
 from ..distributions._support import is_real
 from ..drifts._gp import GPDrift
 from . import _coordinates as coordinates
+from ._compile import compiled
 from ._degree import degrees
-from ._problem import Hyper, Minibatch, Path, Problem, Structure, Term, Values, compiled, widen
+from ._problem import Hyper, Minibatch, Path, Problem, Structure, Term, Values, widen
 from ._reading import Reading, Site, bound_model, driven_term, placeholder, read, role, trace_with
 
 _BLOCK_ARRAYS = 16  # arrays of (B, T, D, D) alive at once during a step
@@ -162,7 +163,18 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
     else:
         kind = "exact" if sde.method == "exact" else "affine" if linear else "general"
     power = math.inf if own["noise"][name] else 2 * max(own["drift"][name], 1)
-    return Path(name, sde.batch_shape, size, dim, kind, linear, sde._valid is not None, gp, power)
+    return Path(
+        name,
+        sde.batch_shape,
+        size,
+        dim,
+        kind,
+        linear,
+        sde._valid is not None,
+        gp,
+        power,
+        bool(own["noise"][name]),
+    )
 
 
 def _outline(sde: LatentSDE) -> Outline:
