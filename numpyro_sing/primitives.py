@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
-from numpyro.distributions import constraints
 from numpyro.util import not_jax_tracer
 
 from .data._arrays import as_array
 from .distributions import _missing
 from .distributions._latent_sde import LatentSDE
+from .distributions._sde_arguments import read_observed
 from .drifts._gp import GPDrift, gram_root
 
 __all__ = ["gp_drift", "latent_sde", "observe"]
@@ -66,10 +66,11 @@ def latent_sde(
             lengths=lengths,
             method=method,
         )
+        if obs is not None:
+            obs = read_observed(obs, distribution.event_shape, distribution._valid)
     except ValueError as error:
         raise type(error)(f"Site '{name}': {error}") from error.__cause__
-    if obs is not None:
-        obs = jnp.asarray(as_array(obs, f"Site '{name}': `obs`"), float)
+    distribution._site = name
     return numpyro.sample(name, distribution, obs=obs)  # type: ignore[return-value]
 
 
@@ -94,8 +95,8 @@ def observe(name: str, distribution: dist.Distribution, value: Any = None) -> Ar
     distribution = _missing.MaybeMissing(distribution)
     mask = numpyro.get_mask()
     found = _missing.faults(distribution if mask is None else distribution.mask(mask), value)
-    if constraints.is_dependent(type(_missing.unwrap(distribution)[0]).support):
-        found["support"] = False  # may hold at other values of the latent sites
+    if _missing.support_can_move(distribution):
+        found["support"] = False
     if all(not_jax_tracer(flags) for flags in found.values()):
         _missing.report_faults(name, found)
     return numpyro.sample(name, distribution, obs=value)  # type: ignore[return-value]
@@ -118,11 +119,11 @@ def gp_drift(name: str, kernel: Any, inducing_points: Any) -> GPDrift:
             f"Site '{name}': `inducing_points` must have shape (M, D), got {points.shape}. "
             "For a single state add a last axis, [:, None]."
         )
-    root = gram_root(kernel, points)
+    root, whitener = gram_root(kernel, points)
     prior = dist.MultivariateNormal(jnp.zeros(len(points)), scale_tril=root, validate_args=False)
     values = numpyro.sample(
         name, prior.expand(points.shape[1:]).to_event(1), infer={"inducing_values": True}
     )
     if jnp.ndim(values) != 2:
         raise ValueError(f"Site '{name}': gp_drift is inside a plate. Call it before the plate.")
-    return GPDrift.from_values(name, kernel, points, root, values)
+    return GPDrift(kernel, points, root, whitener, values @ whitener.T, name)

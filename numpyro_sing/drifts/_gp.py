@@ -7,19 +7,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from ..chain._large import root_and_inverse
 
-def gram_root(kernel: Any, points: Float[Array, "M D"]) -> Float[Array, "M M"]:
-    """The Cholesky factor of the inducing values' prior covariance.
+
+def gram_root(kernel: Any, points: Float[Array, "M D"]) -> tuple[Array, Array]:
+    """The Cholesky factor of the inducing values' prior covariance, and its inverse.
 
     The inducing values are noisy readings of the process, which keeps the matrix invertible for
     kernels of low rank and leaves the bound a bound.
     """
     gram = kernel(points, points)
     noise = (1e-7 if gram.dtype == jnp.float64 else 1e-4) * jnp.mean(jnp.diag(gram))
-    return jnp.linalg.cholesky(gram + noise * jnp.eye(len(points)))
+    return root_and_inverse(gram + noise * jnp.eye(len(points)))
 
 
 @jax.tree_util.register_dataclass
@@ -34,13 +35,6 @@ class GPDrift:
     whitened: Float[Array, "D M"]
     name: str = dataclasses.field(metadata={"static": True})
     residual: Float[Array, " D"] | None = None  # in conditional standard deviations
-
-    @classmethod
-    def from_values(
-        cls, name: str, kernel: Any, points: Array, root: Array, values: Any
-    ) -> GPDrift:
-        whitener = solve_triangular(root, jnp.eye(len(points)), lower=True)
-        return cls(kernel, points, root, whitener, values @ whitener.T, name)
 
     def features(self, x: Float[Array, "... D"]) -> Float[Array, "... M"]:
         """Basis functions whose weights, ``whitened``, are standard normal a priori."""

@@ -13,7 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 # the second keeps short reductions away from a library that is slow on them.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "dot",
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 

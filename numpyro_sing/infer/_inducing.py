@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from ..chain import Chain
+from ..chain._large import root_and_inverse
 from ..distributions._latent_sde import LatentSDE
 from ..drifts._gp import GPDrift
 from ._problem import Path
@@ -71,8 +71,7 @@ def statistics(
 
 def optimum(precision: Array, information: Array) -> Inducing:
     eye = jnp.eye(information.size)
-    root = jnp.linalg.cholesky(eye + precision.reshape(eye.shape))
-    scale = solve_triangular(root, eye, lower=True).T
+    scale = root_and_inverse(eye + precision.reshape(eye.shape))[1].T
     return Inducing((scale @ (scale.T @ information.ravel())).reshape(information.shape), scale)
 
 

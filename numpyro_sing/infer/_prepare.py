@@ -130,7 +130,7 @@ def _choose_rules(path: Path, terms: list[Term], options: Options) -> Path:
     if path.kind == "affine" and kind is not None:
         path = path._replace(kind="general")
     if path.kind == "general":
-        rule = _rules.choose(path.name, kind, size, path.dim, path.points, path.drift_degree)
+        rule = _rules.for_drift(path.name, kind, size, path.dim, path.points, path.drift_degree)
         path = path._replace(drift_rule=rule)
     if local := [t.degree for t in terms if t.kind == "local" and t.paths == (path.name,)]:
         rule = _rules.choose(path.name, kind, size, path.dim, path.points, max(local))

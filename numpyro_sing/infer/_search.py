@@ -43,7 +43,7 @@ def _aim(xp: Any, position: Any, value: Any, gradient: Any, curvature: Any, reac
     damped = newton(curvature + xp.diag(xp.abs(gradient) / reach))
     step = xp.where(xp.max(xp.abs(full) / reach) <= 0.5, full, damped)
     step = step / xp.maximum(1.0, xp.max(xp.abs(step) / reach))
-    tolerance = xp.clip(1e-6 * (gradient @ step), TIGHT, 1e-2)
+    tolerance = xp.clip((1e-6 if len(step) <= 20 else 1e-4) * (gradient @ step), TIGHT, 1e-2)
     failures = xp.zeros((), np.int64)
     return Search(
         position, value, gradient, curvature, position + step, gradient @ full, tolerance, failures

@@ -140,7 +140,7 @@ def _improve(
             jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)])
         )
         return jax.tree.map(
-            lambda a, b: jnp.where(finite, a, b), learner.optim.update(gradient, state), state
+            lambda a, b: jnp.where(finite, a, b), learner.optim.update(gradient, state, value=-solution.elbo), state
         )
 
     return jax.lax.fori_loop(0, learner.optim_steps, step, state)
