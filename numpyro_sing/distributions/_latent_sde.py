@@ -56,7 +56,7 @@ class LatentSDE(Distribution):
         "_valid",
         "_grid",
     )
-    pytree_aux_fields = ("method", "_noise_shape")
+    pytree_aux_fields = ("method", "_noise_shape", "_site")
 
     def __init__(
         self,
@@ -73,6 +73,7 @@ class LatentSDE(Distribution):
     ) -> None:
         if not callable(drift):
             raise ValueError("the drift must be a callable (x, t), or LinearDrift(matrix).")
+        self._site: str | None = None  # for errors that arise after construction
         self.drift = _as_pytree(drift)
         self.diffusion = (
             _as_pytree(diffusion)
@@ -107,19 +108,23 @@ class LatentSDE(Distribution):
     def _check_shapes(self, dim: int) -> None:
         state = jax.ShapeDtypeStruct((dim,), self.times.dtype)
         step = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[-1:], a.dtype), self._steps)
-        if isinstance(self.drift, LinearDrift):
-            shape = self.drift.matrix.shape[-1:]
-        else:
+
+        def shape_of(what: str, function: Any) -> tuple[int, ...]:
             try:
-                shape = jax.eval_shape(lambda *a: self._call(self.drift, *a), state, step).shape
+                return jax.eval_shape(lambda *a: self._call(function, *a), state, step).shape
             except TypeError as error:
                 form = "(x, t)" if step.inputs is None else "(x, t, inputs)"
                 raise ValueError(
-                    f"the drift failed on one state of shape ({dim},): {error}. It must be a JAX "
-                    f"function {form} that returns shape ({dim},)."
+                    f"the {what} failed on one state of shape ({dim},): {error}. It must be a JAX "
+                    f"function {form} of one state."
                 ) from error
-        arguments.check_drift_shape(shape, dim)
-        self._noise_shape = jax.eval_shape(self._diffusion_at, state, step).shape
+
+        if isinstance(self.drift, LinearDrift):
+            arguments.check_drift_shape(self.drift.matrix.shape[-1:], dim)
+        else:
+            arguments.check_drift_shape(shape_of("drift", self.drift), dim)
+        noise = self.diffusion
+        self._noise_shape = shape_of("diffusion", noise) if callable(noise) else noise.shape
         arguments.check_noise_shape(self._noise_shape, dim)
 
     @property
@@ -164,8 +169,9 @@ class LatentSDE(Distribution):
         if factor.ndim < 2:
             return jnp.broadcast_to(jnp.abs(factor), x.shape)
         if factor.shape[1] < len(x):
+            site = f"Site '{self._site}': " if self._site else ""
             raise ValueError(
-                f"the diffusion, of shape {factor.shape}, is singular. {SINGULAR_REMEDY}"
+                f"{site}the diffusion, of shape {factor.shape}, is singular. {SINGULAR_REMEDY}"
             )
         return linalg.cholesky(linalg.matmul(factor, factor.T))
 

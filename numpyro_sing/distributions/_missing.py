@@ -14,6 +14,7 @@ from numpyro.distributions.util import sum_rightmost
 
 from ..chain import linalg
 
+_CATEGORICAL = (dist.CategoricalLogits, dist.CategoricalProbs)
 _MARGINALISABLE = (
     dist.MultivariateNormal,
     dist.LowRankMultivariateNormal,
@@ -81,7 +82,7 @@ class Entries(NamedTuple):
 
 
 def unwrap(fn: Any) -> tuple[dist.Distribution, list[tuple[Any, int]], bool]:
-    """The innermost distribution, the masks around it with their event ranks, and if NaN is a gap."""
+    """The innermost distribution, its masks with their event ranks, and whether NaN is a gap."""
     masks, gappy = [], False
     while isinstance(
         fn, dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution | MaybeMissing
@@ -112,7 +113,7 @@ def split_entries(fn: dist.Distribution, value: Any) -> Entries:
     if has_nan and rank:
         gaps = jnp.isnan(value)
         value = jnp.where(gaps, _feasible(base, value), value)
-    if has_nan and isinstance(base, dist.CategoricalLogits | dist.CategoricalProbs):
+    if has_nan and isinstance(base, _CATEGORICAL):
         value = jnp.where(value == jnp.round(value), value, -1).astype(int)  # used as an index
     return Entries(base, value, counted, gaps, fn.shape()[: len(fn.shape()) - rank])
 
@@ -146,13 +147,23 @@ def check_shape(name: str, fn: dist.Distribution, shape: tuple[int, ...]) -> Non
     except ValueError:
         problem = "these do not broadcast"
     else:
-        if math.prod(joint) <= max(math.prod(shape), math.prod(fn.shape())):
+        event = unwrap(fn)[0].event_shape
+        if shape and event and shape[-len(event) :] != event:
+            problem = f"the data must end in the shape of one event, {event}"
+        elif math.prod(joint) > max(math.prod(shape), math.prod(fn.shape())):
+            problem = f"these would broadcast to {joint}, pairing every value with every prediction"
+        else:
             return
-        problem = f"these would broadcast to {joint}, pairing every value with every prediction"
     raise ValueError(
         f"Site '{name}': the data have shape {shape} and the distribution {fn.shape()}; {problem}. "
         "Give both the same shape, for example with x[..., 0] or data[..., None]."
     )
+
+
+def support_can_move(fn: dist.Distribution) -> bool:
+    """Whether data outside the support might lie inside it at other values of the latent sites."""
+    base = unwrap(fn)[0]
+    return dist.constraints.is_dependent(type(base).support) and not isinstance(base, _CATEGORICAL)
 
 
 def faults(fn: dist.Distribution, value: Any) -> dict[str, Any]:

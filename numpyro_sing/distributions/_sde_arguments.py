@@ -73,7 +73,8 @@ def check_steps(dt: np.ndarray) -> None:
 def read_times(times: Any, lengths: Any) -> tuple[Array, Array, Array | None, Any]:
     """Return the times, the step into each, which are real, and the steps and lengths to check.
 
-    Steps between NumPy times are taken in float64, whatever JAX's precision.
+    Steps between NumPy times are taken in float64, whatever JAX's precision, and steps between
+    integers before rounding.
     """
     times = as_array(times, "`times`")
     if times.ndim == 0 or times.shape[-1] == 0:
@@ -82,8 +83,10 @@ def read_times(times: Any, lengths: Any) -> tuple[Array, Array, Array | None, An
     lengths = None if lengths is None else as_array(lengths, "`lengths`")
     concrete = not_jax_tracer(times) and not_jax_tracer(lengths)
     xp: Any = np if concrete else jnp
-    dt = xp.diff(xp.asarray(times).astype(float))
-    dt = xp.concatenate([xp.ones((*dt.shape[:-1], 1), dt.dtype), dt], -1)
+    times = xp.asarray(times)
+    exact = times if jnp.issubdtype(times.dtype, jnp.signedinteger) else times.astype(float)
+    first = xp.where(xp.isfinite(exact[..., :1]), 1.0, np.nan)
+    dt = xp.concatenate([first, xp.diff(exact).astype(float)], -1)
     valid = None
     if lengths is not None:
         if not_jax_tracer(lengths):
@@ -97,7 +100,7 @@ def read_times(times: Any, lengths: Any) -> tuple[Array, Array, Array | None, An
     if times.shape[-1] > 1:  # stand-in steps copy a real one, so that they are as harmless
         stand_in = xp.arange(times.shape[-1]) == 0
         dt = xp.where(stand_in if valid is None else stand_in | ~valid, dt[..., 1:2], dt)
-    times, dt, valid = jax.tree.map(jnp.asarray, (xp.asarray(times).astype(float), dt, valid))
+    times, dt, valid = jax.tree.map(jnp.asarray, (times.astype(float), dt, valid))
     return times, dt, valid, unchecked
 
 
@@ -163,11 +166,31 @@ def read_steps(times: Array, dt: Array, valid: Array | None, inputs: Any, forcin
     return Steps(start, dt[..., None], inputs, forcing)
 
 
+def read_observed(path: Any, event_shape: tuple[int, ...], valid: Array | None) -> Array:
+    path = as_array(path, "`obs`")
+    if path.shape[-2:] != event_shape:
+        raise ValueError(
+            f"`obs` has shape {path.shape}, but a path ends in shape {event_shape}. Give one row "
+            "for each grid point."
+        )
+    if not_jax_tracer(path) and not_jax_tracer(valid):
+        real = True if valid is None else np.asarray(valid)
+        if np.any(real & ~np.isfinite(np.asarray(path)).all(-1)):
+            raise ValueError(
+                "`obs` is not finite everywhere, but stands for the whole path. For a path with "
+                "gaps, leave `obs` out and observe the path with a little noise."
+            )
+    if valid is not None:
+        batch = broadcast_batch(obs=path.shape[:-2], lengths=valid.shape[:-1])
+        path = jnp.broadcast_to(path, batch + event_shape)
+    return hold_last(jnp.asarray(path, float), valid)
+
+
 def check_noise_shape(shape: tuple[int, ...], dim: int) -> None:
     if shape not in ((), (1,), (dim,)) and not (len(shape) == 2 and shape[0] == dim):
         raise ValueError(
             f"the diffusion has shape {shape}, but must be a scalar, ({dim},) scales or a "
-            f"({dim}, K) matrix. For one that varies by trial or time, pass a callable and `inputs`."
+            f"({dim}, K) matrix. To vary it by trial or time, pass a callable and `inputs`."
         )
 
 
