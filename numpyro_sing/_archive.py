@@ -65,8 +65,6 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     with jax.enable_x64(True):
         check = saved.fit.engine.checksum(saved.fit.problem, state)
     header = {
-        "format": _FORMAT,
-        "version": _VERSION,
         "sites": structure.signature(),
         "rules": structure.rules(),
         "method": state.posterior and state.posterior.method,
@@ -74,15 +72,18 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "quadrature_error": float(saved.quadrature_error),
         "elbo": check,
     }
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    write(path, header, arrays)
 
+
+def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace ``path`` in one step, so that a crash leaves either the old file or the new."""
+    text = json.dumps({"format": _FORMAT, "version": _VERSION, **header})
+    arrays = arrays | {"header": np.frombuffer(text.encode(), np.uint8)}
     target = Path(path).resolve()
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(scratch, "xb") as file:
-            np.savez(
-                file, allow_pickle=False, **{name: np.asarray(a) for name, a in arrays.items()}
-            )
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(scratch, target)
@@ -191,9 +192,8 @@ def _restore(
         posterior,
     )
     fit = Fit(engine, problem, state)
-    if not abs((found := engine.checksum(problem, state)) - header["elbo"]) <= 1e-3 + 1e-6 * abs(
-        header["elbo"]
-    ):
+    found = engine.checksum(problem, state)
+    if not np.isclose(found, header["elbo"], rtol=1e-6, atol=1e-3):
         raise ValueError(
             f"The fit in '{path}' belongs to a different model or different data: its ELBO was "
             f"{header['elbo']:.4f} and is {found:.4f} here. Load it with the model, the arguments "

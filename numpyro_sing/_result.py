@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro import diagnostics, handlers
@@ -157,7 +158,12 @@ class SINGResult:
     def print_summary(self, prob: float = 0.9, num_samples: int = 1000) -> None:
         """Print the hyperparameters' posterior, the ``param`` estimates and the diagnostics."""
         structure, found = self.state.structure, self.diagnostics
-        if structure.sampled:
+        if not 0 < prob < 1:
+            raise ValueError(f"`prob` must lie between 0 and 1, got {prob!r}.")
+        if structure.sampled and found.method is None:
+            names = ", ".join(hyper.name for hyper in structure.sampled)
+            print(f"{names}: no posterior yet; go on from init_state=result.state")
+        elif structure.sampled:
             with jax.enable_x64(True):
                 draws = self._fit.hyperparameter_draws(jax.random.key(0), num_samples)
             print(_table(draws, prob))
@@ -171,7 +177,8 @@ class SINGResult:
         for name, chain in self.paths.items():
             print(f"{name}: a path of shape {chain.shape()}")
         status = "Converged" if self.converged else "NOT converged"
-        print(f"{status} after {len(self.losses)} steps; ELBO {-self.losses[-1]:.2f}")
+        elbo = f"; ELBO {-self.losses[-1]:.2f}" if len(self.losses) else ""
+        print(f"{status} after {len(self.losses)} steps{elbo}")
         if found.ess is not None:
             k_hat = "" if found.k_hat is None else f"k-hat {found.k_hat:.2f}, "
             print(
@@ -184,7 +191,6 @@ class SINGResult:
         ``SING(result.frozen_model())`` infers the paths of new trials. Sites in ``exclude``, such
         as per-trial parameters, are inferred anew.
         """
-        structure = self.state.structure
         with jax.enable_x64(True):
             values = jax.device_get(self._fit.values)
             for name, (mean, _) in self._fit.inducing.items():
@@ -195,12 +201,18 @@ class SINGResult:
                 f"Cannot exclude {sorted(unknown)}: the fitted sites are {sorted(values)}."
             )
         kept = {name: value for name, value in values.items() if name not in exclude}
-        hidden = [*(hyper.name for hyper in structure.hypers), *self.drifts]
         model = self._fit.problem.program.model
 
+        def fitted(site: dict[str, Any]) -> Any:
+            name = site["name"]
+            if name not in kept or site["type"] not in ("sample", "param"):
+                return None
+            _check_frozen_shape(site, kept[name])
+            return jax.tree.map(jnp.asarray, kept[name])
+
         def frozen(*args: Any, **kwargs: Any) -> Any:
-            fixed = handlers.substitute(model, data=jax.tree.map(jax.numpy.asarray, kept))
-            return handlers.block(fixed, hide=[n for n in hidden if n in kept])(*args, **kwargs)
+            fixed = handlers.substitute(model, substitute_fn=fitted)
+            return handlers.block(fixed, hide=list(kept))(*args, **kwargs)
 
         return frozen
 
@@ -211,6 +223,18 @@ class SINGResult:
             self._fit, self.losses, self.converged, found.quadrature_error, found.ambiguous
         )
         _archive.save(path, saved)
+
+
+def _check_frozen_shape(site: dict[str, Any], value: Any) -> None:
+    if site["type"] == "sample":
+        shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    else:
+        shape = getattr(site["args"][0], "shape", None)
+    if shape is not None and shape != np.shape(value):
+        raise ValueError(
+            f"Site '{site['name']}' was fitted with shape {np.shape(value)} and now has shape "
+            f"{shape}. Infer it anew with frozen_model(exclude=['{site['name']}'])."
+        )
 
 
 def _table(draws: dict[str, np.ndarray], prob: float) -> str:

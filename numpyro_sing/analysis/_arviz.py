@@ -11,8 +11,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from ..distributions._missing import split_entries, unwrap
+from ..infer._compile import compiled
 from ..infer._fit import Fit, latent_sites
-from ..infer._problem import Problem, Values, compiled
+from ..infer._problem import Problem, Values
 from ..infer._reading import Reading, read
 
 
@@ -31,9 +32,8 @@ def _groups(reading: Reading, key: Array) -> dict[str, Values]:
     for i, (name, site) in enumerate(_observed(reading).items()):
         entries = split_entries(site["fn"], site["value"])
         likelihood[name] = entries.log_prob()
-        predictive[name] = entries.base.expand(likelihood[name].shape).sample(
-            jax.random.fold_in(key, i)
-        )
+        expanded = entries.base.expand(likelihood[name].shape)
+        predictive[name] = expanded.sample(jax.random.fold_in(key, i))
     return {
         "posterior": latent_sites(reading, key),
         "posterior_predictive": predictive,
@@ -42,74 +42,81 @@ def _groups(reading: Reading, key: Array) -> dict[str, Values]:
 
 
 @compiled()
-def _data(problem: Problem, values: Values) -> tuple[Values, Values]:
-    sites = _observed(read(problem, values))
-    counted = {
-        name: split_entries(site["fn"], site["value"]).counted for name, site in sites.items()
-    }
-    return {name: jnp.asarray(site["value"]) for name, site in sites.items()}, counted
+def _data(problem: Problem, values: Values) -> tuple[Values, Values, Values]:
+    """The observations, which of them count, and whether each site lies in a plate."""
+    reading = read(problem, values)
+    observed = _observed(reading)
+    return (
+        {name: jnp.asarray(site["value"]) for name, site in observed.items()},
+        {name: split_entries(site["fn"], site["value"]).counted for name, site in observed.items()},
+        {name: bool(site.get("cond_indep_stack")) for name, site in reading.sites.items()},
+    )
 
 
-def _axes(
-    fit: Fit,
-) -> tuple[list[tuple[tuple[int, ...], list[str]]], dict[str, Any], dict[str, list[str]]]:
-    """Leading shapes with their axis names, coordinates, and the paths' own dimensions."""
-    paths, times = fit.state.structure.paths, jax.device_get(fit.facts["times"])
-    layouts, coords, dims = [], {}, {}
-    for path in paths:
-        prefix, batch = f"{path.name}_" if len(paths) > 1 else "", fit.batch_shape(path)
-        trials = [f"{prefix}trial" + (f"_{i}" if len(batch) > 1 else "") for i in range(len(batch))]
-        layouts.append(((*batch, path.size), [*trials, f"{prefix}time"]))
-        dims[path.name] = [*trials, f"{prefix}time", f"{prefix}state"]
-        if times[path.name].ndim == 1 and np.all(np.diff(times[path.name]) > 0):
-            coords[f"{prefix}time"] = times[path.name]
-    layouts += [(shape[:-1], names[:-1]) for shape, names in layouts if len(shape) > 1]
-    return layouts, coords, dims
+class _Axes:
+    """Names the axes of a site after those of the path whose shape it shares."""
+
+    def __init__(self, fit: Fit, plated: Values) -> None:
+        structure, times = fit.state.structure, jax.device_get(fit.facts["times"])
+        self.paths: dict[str, list[str]] = {}
+        self.coords: dict[str, np.ndarray] = {}
+        self.grids: list[tuple[tuple[int, ...], list[str]]] = []
+        for path in structure.paths:
+            batch = fit.batch_shape(path)
+            trials = ["trial"] if len(batch) == 1 else [f"trial_{i}" for i in range(len(batch))]
+            # xarray lets no variable share its name with a dimension.
+            names = [
+                f"{path.name}_{name}" if len(structure.paths) > 1 or name in plated else name
+                for name in (*trials, "time", "state")
+            ]
+            self.paths[path.name] = names
+            self.grids.append(((*batch, path.size), names[:-1]))
+            if times[path.name].ndim == 1 and np.all(np.diff(times[path.name]) > 0):
+                self.coords[names[-2]] = times[path.name]
+        self.unplated = {hyper.name for hyper in structure.hypers if not plated[hyper.name]}
+        self.off_grid = {hyper.name for hyper in structure.hypers}
+        for name, owners in jax.device_get(fit.state.owners).items():
+            if not np.array_equal(owners.ravel(), np.arange(owners.size)):
+                self.off_grid.add(name)
+
+    def of(self, name: str, shape: tuple[int, ...]) -> list[str]:
+        if name in self.paths:
+            return self.paths[name]
+        layouts = [] if name in self.off_grid else list(self.grids)
+        if name not in self.unplated:
+            layouts += [(lead[:-1], names[:-1]) for lead, names in self.grids if len(lead) > 1]
+        known = next((names for lead, names in layouts if shape[: len(lead)] == lead), [])
+        return known + [f"{name}_dim_{i}" for i in range(len(known), len(shape))]
 
 
 def to_arviz(fit: Fit, key: Array, count: int) -> Any:
     try:
         import arviz
+        import xarray
     except ImportError:
         raise ImportError("to_arviz needs ArviZ. Install numpyro_sing's `arviz` extra.") from None
     groups = jax.tree.map(lambda array: array[None], fit.draws(key, count, _groups))
-    observed, counted = jax.device_get(_data(fit.problem, fit.values | fit.whole))
-    layouts, coords, dims = _axes(fit)
+    observed, counted, plated = jax.device_get(_data(fit.problem, fit.values | fit.whole))
+    axes = _Axes(fit, plated)
 
-    def name_axes(name: str, shape: tuple[int, ...]) -> list[str]:
-        known = next((names for lead, names in layouts if shape[: len(lead)] == lead), [])
-        return known + [f"{name}_dim_{i}" for i in range(len(known), len(shape))]
+    def variables(arrays: Values, lead: list[str]) -> Values:
+        return {n: (lead + axes.of(n, a.shape[len(lead) :]), a) for n, a in arrays.items()}
 
-    def dataset(arrays: Values, lead: int, given: dict[str, list[str]]) -> Any:
-        import xarray
-
-        sample = ["chain", "draw"][:lead]
-        data = xarray.Dataset(
-            {
-                n: (sample + (given.get(n) or name_axes(n, a.shape[lead:])), a)
-                for n, a in arrays.items()
-            }
-        )
-        return data.assign_coords(
-            {dim: coords.get(str(dim), np.arange(size)) for dim, size in data.sizes.items()}
-        )
-
+    sample = ["chain", "draw"]
+    contents = {group: variables(arrays, sample) for group, arrays in groups.items()}
+    contents["observed_data"] = variables(observed, [])
     # Leave-one-out scores need one entry for each value that was seen.
-    flattened = {}
     for name, flags in counted.items():
         if flags is not None and not flags.all():
             values = groups["log_likelihood"][name]
-            groups["log_likelihood"][name] = values[:, :, np.broadcast_to(flags, values.shape[2:])]
-            flattened[name] = [f"{name}_observed"]
-    datasets = {
-        "posterior": dataset(groups["posterior"], 2, dims),
-        "posterior_predictive": dataset(groups["posterior_predictive"], 2, {}),
-        "log_likelihood": dataset(groups["log_likelihood"], 2, flattened),
-        "observed_data": dataset(observed, 0, {}),
-    }
-    datasets["posterior"].attrs["inference_library"] = "numpyro_sing"
+            seen = values[:, :, np.broadcast_to(flags, values.shape[2:])]
+            contents["log_likelihood"][name] = ([*sample, f"{name}_observed"], seen)
+
+    datasets: dict[str, Any] = {}
+    for group, content in contents.items():
+        data = xarray.Dataset(content, attrs={"inference_library": "numpyro_sing"})
+        coords = {d: axes.coords.get(str(d), np.arange(size)) for d, size in data.sizes.items()}
+        datasets[group] = data.assign_coords(coords)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)
-    import xarray
-
     return xarray.DataTree.from_dict(datasets)

@@ -56,7 +56,12 @@ def _grid(path: Path, batch: tuple[int, ...], times: Any, valid: Any, future_tim
             f"last fitted time, {last.max():g}. For earlier times, add them to the fitted grid."
         )
     fitted = np.diff(times)[valid[..., 1:]]
-    longest = fitted.max() if path.kind != "exact" and fitted.size else np.inf
+    if path.kind != "exact" and not fitted.size:
+        raise ValueError(
+            f"Site '{path.name}' was fitted at a single time, so there is no Euler step to go on "
+            "with. Fit it on a grid of at least two times."
+        )
+    longest = np.inf if path.kind == "exact" else fitted.max()
     counts = np.maximum(np.ceil(gaps / longest * (1 - 1e-6)), 1)
     most = counts.reshape(-1, counts.shape[-1]).max(0)
     what = f"Site '{path.name}': a forecast of {most.sum():.3g} Euler steps"
@@ -76,20 +81,32 @@ def _rows(name: str, what: str, past: Any, future: Any, sde: LatentSDE, grid: _G
     if future is None:
         if any(leaf.shape[-2] > 1 for leaf in jax.tree.leaves(past)):
             raise ValueError(
-                f"Site '{name}' has `{what}` with a row for each time, so the forecast needs future "
-                f"rows. Pass {what}=..., with one for each of future_times."
+                f"Site '{name}' has `{what}` with a row for each time, so the forecast needs "
+                f"future rows. Pass {what}=..., with one for each of future_times."
             )
         return past
-    if jax.tree.structure(past) != jax.tree.structure(future):
-        raise ValueError(f"Site '{name}': the future `{what}` must have the form of the model's.")
+    if past is None:
+        raise ValueError(f"Site '{name}' has no `{what}` in the model. Leave it out here too.")
+    form: Any = jax.tree.structure(past)
+    if form != jax.tree.structure(future):
+        raise ValueError(
+            f"Site '{name}': the future `{what}` is a {jax.tree.structure(future)}. Give it the "
+            f"form of the model's, {form}."
+        )
 
     def join(before: Array, after: Array) -> Array:
-        width = jnp.broadcast_shapes(before.shape[-1:], after.shape[-1:])
-        before = jnp.broadcast_to(before, (*sde.batch_shape, sde.event_shape[0], *width))
-        after = jnp.broadcast_to(after, (*sde.batch_shape, len(grid.keep), *width))
-        return jnp.concatenate([hold_last(before, sde._valid)[..., -1:, :], after], -2)[
-            ..., grid.row, :
-        ]
+        width = sde.event_shape[1] if what == "forcing" else before.shape[-1]
+        shape = (*sde.batch_shape, len(grid.keep), width)
+        try:
+            after = jnp.broadcast_to(after, shape)
+        except ValueError:
+            raise ValueError(
+                f"Site '{name}': the future `{what}` has shape {after.shape}. Give an array that "
+                f"broadcasts to {shape}."
+            ) from None
+        before = jnp.broadcast_to(before, (*sde.batch_shape, sde.event_shape[0], width))
+        last = hold_last(before, sde._valid)[..., -1:, :]
+        return jnp.concatenate([last, after], -2)[..., grid.row, :]
 
     return jax.tree.map(join, past, future)
 
@@ -106,12 +123,12 @@ class _Continuation:
         for name, sde in reading.sdes.items():
             key, noise_key, drift_key = jax.random.split(key, 3)
             grid, dim = self.grids[name], sde.event_shape[1]
-            given = (
+            inputs, forcing = (
                 f(values) if callable(f) else f
                 for f in (self.inputs.get(name), self.forcing.get(name))
             )
             try:
-                inputs, forcing = read_inputs(*given, len(grid.keep), dim)  # type: ignore[call-arg]
+                inputs, forcing = read_inputs(inputs, forcing, len(grid.keep), dim)
             except ValueError as error:
                 raise ValueError(f"Site '{name}': for the forecast, {error}") from None
             onward = copy.copy(sde)
@@ -150,9 +167,15 @@ def forecast(
         )
         for p in paths
     }
-    draws = fit.draws(
-        key, count, _Continuation(grids, by_path(inputs, "inputs"), by_path(forcing, "forcing"))
-    )
+    inputs, forcing = by_path(inputs, "inputs"), by_path(forcing, "forcing")
+    for name in (path.name for path in paths if path.kind == "driven"):
+        if inputs.get(name) is None and forcing.get(name) is None:
+            raise ValueError(
+                f"Site '{name}' is driven by another path. Let the model pass that path through "
+                f"`inputs` or `forcing`, and forecast with inputs={{'{name}': lambda sites: ...}} "
+                "or the same for `forcing`."
+            )
+    draws = fit.draws(key, count, _Continuation(grids, inputs, forcing))
     for name in names:
         if lost := int(np.sum(~np.isfinite(draws[name]).reshape(count, -1).all(1))):
             warn(
