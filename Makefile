@@ -1,0 +1,32 @@
+# Each target sets up what it needs in $(VENV), which it creates with $(PYTHON).
+PYTHON ?= python3
+VENV ?= .venv
+
+BIN := $(VENV)/bin
+
+.PHONY: test lint demo
+.DELETE_ON_ERROR:
+.PRECIOUS: $(VENV)/.installed-%
+
+test: lint
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+
+lint: $(VENV)/.installed-test
+	"$(BIN)/python" -m ruff check .
+	"$(BIN)/python" -m ruff format --check .
+	"$(BIN)/python" -m mypy
+
+demo: $(VENV)/.installed-demo
+	"$(BIN)/python" examples/lynx.py
+
+$(VENV)/.created:
+	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+		echo "numpyro_sing needs Python 3.11 or newer, and '$(PYTHON)' is older or missing." >&2; \
+		echo "Name another one: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
+	"$(PYTHON)" -m venv "$(VENV)"
+	@touch "$@"
+
+# The stem names an extra of pyproject.toml.
+$(VENV)/.installed-%: pyproject.toml | $(VENV)/.created
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch "$@"
