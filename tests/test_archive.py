@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from numpyro import handlers
 from numpyro.infer.autoguide import AutoNormal
 
-from numpyro_sing import SING, gp_drift, kernels, latent_sde, observe
+from numpyro_sing import SING, LinearDrift, gp_drift, kernels, latent_sde, observe
 from tests import fitted
 from tests.fitted import KEY, LEVEL_ARGS, run
 from tests.fixtures.make_fit import figures
@@ -89,6 +89,18 @@ def test_a_gp_fit_is_restored_frozen_and_forecast(tmp_path):
     speed = np.diff(loaded.forecast(KEY, [0.5, 0.6], 20_000)["x"][..., 0]) / 0.1
     assert_allclose(speed.mean(), drift.mean(last), atol=0.02)
     assert_allclose(speed.var() - 0.1**2 / 0.1, drift.variance(last), rtol=0.15)
+
+
+def test_a_minibatch_fit_is_restored_and_reports_every_trial(tmp_path):
+    def model(data):
+        with numpyro.plate("trials", 4, subsample_size=2) as rows:
+            x = latent_sde("x", LinearDrift(0.0), 0.01, dist.Normal(jnp.zeros(1)), [0.0, 1.0])
+            observe("y", dist.Normal(x[..., 0], 0.01).to_event(1), data[rows])
+
+    data, sing = np.arange(4.0)[:, None] * np.ones(2), SING(model)
+    loaded = assert_round_trip(run(sing, data), sing, (data,), tmp_path / "fit")
+    assert_allclose(loaded.forecast(KEY, [2.0, 3.0], 1)["x"][0, ..., 0], data, atol=0.1)
+    assert_array_equal(loaded.to_arviz(KEY, 1).observed_data["y"], data)
 
 
 def rewrite(path, header=None, drop=None):
