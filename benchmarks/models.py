@@ -1,11 +1,21 @@
 """NumPyro models of the simulated tasks."""
 
 import jax.numpy as jnp
-import numpyro.distributions as dist
-
 import numpyro
+import numpyro.distributions as dist
 from numpyro.distributions.constraints import positive
-from numpyro_sing import LinearDrift, NeuralDrift, PolynomialDrift, gp_drift, inducing_grid, kernels, latent_sde, observe, pca_loadings
+
+from numpyro_sing import (
+    LinearDrift,
+    NeuralDrift,
+    PolynomialDrift,
+    gp_drift,
+    inducing_grid,
+    kernels,
+    latent_sde,
+    observe,
+    pca_loadings,
+)
 
 
 def known(task, initial_variance):
@@ -31,7 +41,9 @@ def learned_drift(family, scores, *, inducing=12, hidden=(64, 64)):
             shape = (dim, PolynomialDrift.num_features(dim, 3))
             return PolynomialDrift(numpyro.param("coefficients", jnp.zeros(shape)))
         if family == "neural":
-            return NeuralDrift(numpyro.param("net", lambda key: NeuralDrift.init_layers(key, dim, hidden)))
+            return NeuralDrift(
+                numpyro.param("net", lambda key: NeuralDrift.init_layers(key, dim, hidden))
+            )
         if family == "linear":
             return LinearDrift(numpyro.param("matrix", -jnp.eye(dim)))
         lengthscale = numpyro.param("lengthscale", 1.0, constraint=positive)
@@ -59,7 +71,9 @@ def unknown(task, family, *, diffusion=None, batch_size=None, **drift_options):
         weights, bias = numpyro.param("loadings", loadings), numpyro.param("offset", offset)
         noise = numpyro.param("noise", jnp.full(len(offset), 0.5), constraint=positive)
         with numpyro.plate("trials", trials, subsample_size=batch_size):
-            x = latent_sde("x", drift, diffusion or task.diffusion, dist.Normal(jnp.zeros(dim), 3.0), times)
+            x = latent_sde(
+                "x", drift, diffusion or task.diffusion, dist.Normal(jnp.zeros(dim), 3.0), times
+            )
             seen = None if y is None else numpyro.subsample(y, event_dim=2)
             observe("y", dist.Normal(x @ weights.T + bias, noise).to_event(2), seen)
 

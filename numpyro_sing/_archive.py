@@ -1,6 +1,6 @@
 """Saved fits: a NumPy ``.npz`` archive of plain arrays with a JSON header.
 
-Version 1 holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred``, and
+Version 1 holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred``, ``relaxation``, and
 ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; where they exist also
 ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
 ``posterior/chains/<path>/<field>``. A change to these, or to what they mean, needs a new version
@@ -53,6 +53,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "step_sizes": state.step_sizes,
         "rng_key": jax.random.key_data(state.rng_key),
         "centred": state.centred,
+        "relaxation": state.relaxation,
         **_chain_arrays("chains", state.chains),
         **{f"ambiguous/{name}": flags for name, flags in saved.tied.items()},
         **{f"optim/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state.optim_state))},
@@ -187,6 +188,7 @@ def _restore(
         arrays["step"],
         key,
         arrays["centred"],
+        arrays["relaxation"],
         search,
         jax.tree.unflatten(jax.tree.structure(optim_state), leaves),
         posterior,

@@ -32,11 +32,15 @@ def root_and_inverse(matrix: Float[Array, "M M"]) -> tuple[Array, Array]:
     side = matrix[half:, :half] @ top_inverse.T
     bottom, bottom_inverse = root_and_inverse(matrix[half:, half:] - side @ side.T)
     zero, corner = jnp.zeros_like(side.T), -bottom_inverse @ side @ top_inverse
-    return jnp.block([[top, zero], [side, bottom]]), jnp.block([[top_inverse, zero], [corner, bottom_inverse]])
+    return jnp.block([[top, zero], [side, bottom]]), jnp.block(
+        [[top_inverse, zero], [corner, bottom_inverse]]
+    )
 
 
 @root_and_inverse.defjvp
-def _tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _tangents(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     root, inverse = root_and_inverse(*primals)
     size, change = len(root), 0.5 * (tangents[0] + tangents[0].T)
     half = inverse @ change @ inverse.T * (jnp.tri(size) - 0.5 * jnp.eye(size)).astype(root.dtype)

@@ -34,7 +34,7 @@ class NeuralDrift(_Pytree):
     def __init__(
         self,
         layers: Sequence[tuple[ArrayLike, ArrayLike]],
-        activation: Callable[[Array], Array] = jax.nn.softplus,
+        activation: Callable[[Array], Array] = jax.nn.squareplus,
     ) -> None:
         remedy = "Build them with NeuralDrift.init_layers(key, num_states, hidden)."
         if not _is_list_of_pairs(layers):

@@ -20,13 +20,13 @@ from ._failure import explain
 from ._prepare import Binder, Earlier, Options, Prepared, centres, prepare, read_given
 from ._problem import Problem, Structure, Values
 from ._random import generator, new_key
-from ._start import start
+from ._start import follow_data, start
 from ._state import SINGState
 from ._step import solve
 from ._stochastic import Learner
 from ._survey import outlines
 
-SEARCH_LIMIT = 1000  # unconstrained hyperparameters
+SEARCH_LIMIT = 500  # unconstrained hyperparameters
 
 
 class Engine:
@@ -110,7 +110,8 @@ class Engine:
     def is_stochastic(self, structure: Structure) -> bool:
         size = sum(hyper.size for hyper in structure.hypers)
         chosen = self.optim is not None or (self.guide is not None and structure.sampled)
-        return bool(structure.minibatch or size > SEARCH_LIMIT or (size and chosen))
+        network = size > 100 and any(len(hyper.shapes) > 1 for hyper in structure.hypers)
+        return bool(structure.minibatch or network or size > SEARCH_LIMIT or (size and chosen))
 
     def first_optim_state(self, prepared: Prepared, key: Array, given: Values) -> Any:
         problem, structure = prepared.problem, prepared.problem.structure
@@ -128,7 +129,9 @@ class Engine:
         if known is None:
             optim = self.optim or _stochastic.default_optimizer(guide is not None)
             steps = self.optim_steps or (10 if guide is None and self.optim is None else 1)
-            known = Learner(optim, guide, 1 if guide is not None else steps, transforms)
+            known = Learner(
+                optim, guide, 1 if guide is not None else steps, transforms, self.optim is None
+            )
             self._learners[structure.hypers] = known
         return known.optim.init(free)
 
@@ -144,7 +147,14 @@ class Engine:
         if self.is_stochastic(structure):
             optim_state = self.first_optim_state(prepared, guide_key, read_given(init_params))
         self._check_names(structure, optim_state, init_params or {})
-        chains = _start(prepared, generator(key, 2))
+        anneal = (
+            optim_state is not None
+            and self.step_size is None
+            and self.learner(structure).guide is None
+        )
+        anneal &= any(hyper.in_dynamics for hyper in structure.hypers) and not prepared.given_paths
+        anneal &= any(path.kind == "general" for path in structure.paths)
+        chains, relaxation = _start(prepared, generator(key, 2), anneal)
         step_sizes, step, centred = jax.device_put(
             (np.ones(structure.groups), np.int64(0), np.True_)
         )
@@ -156,6 +166,7 @@ class Engine:
             step,
             key,
             centred,
+            jax.device_put(np.float64(relaxation)),
             optim_state=optim_state,
         )
         if optim_state is None and structure.hypers:
@@ -213,12 +224,8 @@ class Engine:
         fixed, structure = self.fixed(state.step), state.structure
         after = state.replace(step=_next(state.step), posterior=None)
         if state.optim_state is not None:
-            batch = _stochastic.choose_batch(structure, state.rng_key, state.step)
-            key = jax.random.fold_in(state.rng_key, state.step)
-            optim_state, chains, loss = _stochastic.em_step(
-                problem, self.learner(structure), state.optim_state, state.chains, batch, key, fixed
-            )
-            return after.replace(optim_state=optim_state, chains=chains), loss
+            state, loss = _stochastic.em_step(problem, self.learner(structure), state, fixed)
+            return state.replace(step=after.step, posterior=None), loss
         if state.search is not None:
             collapsed = Collapsed(problem, state.centred, fixed)
             search, chains = _search.advance(collapsed, state.search, state.chains)
@@ -234,7 +241,11 @@ class Engine:
         if state.posterior is not None:
             return _negative(state.posterior.elbo)
         values, extra = self.values(problem, state)
-        batch = _stochastic.choose_batch(state.structure, state.rng_key, state.step)
+        batch = (
+            _stochastic.draw_step(problem, state.rng_key, state.step)[0]
+            if state.structure.minibatch
+            else {}
+        )
         drawn = state.optim_state is not None and self.learner(state.structure).guide is not None
         limits = (1e-5, 30 if drawn else 0)
         return -(
@@ -246,21 +257,25 @@ _next = jax.jit(lambda step: step + 1)
 _negative = jax.jit(jnp.negative)
 
 
-def _start(prepared: Prepared, random: np.random.Generator) -> Chains:
-    problem, values = prepared.problem, prepared.survey.values
-    given = bool(prepared.given_paths)
-    if problem.structure.minibatch is None:
-        return start(
-            problem, values, centres(prepared), prepared.survey.outlines, random, given=given
-        )
-    parts = []
+def _start(prepared: Prepared, random: np.random.Generator, anneal: bool) -> tuple[Chains, float]:
+    """The first chains, and with ``anneal`` the factor on the noise that they ask for."""
+    problem, minibatch = prepared.problem, prepared.problem.structure.minibatch
+    parts, factors = [], [1.0]
     for batch in _stochastic.all_batches(problem.structure):
-        found = outlines(problem, values | batch)
+        values = prepared.survey.values | batch
+        found = outlines(problem, values) if batch else prepared.survey.outlines
         means = centres(
             prepared._replace(survey=prepared.survey._replace(outlines=found)), *batch.values()
         )
-        parts.append(
-            jax.device_get(start(problem, values | batch, means, found, random, given=given))
+        chains = start(
+            problem, values, means, found, random, given=anneal or bool(prepared.given_paths)
         )
-    total = problem.structure.minibatch.total
-    return jax.tree.map(lambda *arrays: jax.device_put(np.concatenate(arrays)[:total]), *parts)
+        if anneal:
+            chains, factor = follow_data(problem, values, chains)
+            factors.append(factor)
+        if minibatch is None:
+            return chains, max(factors)
+        parts.append(jax.device_get(chains))
+    assert minibatch is not None
+    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays)[: minibatch.total], *parts)
+    return jax.device_put(joined), max(factors)

@@ -65,6 +65,7 @@ class Hyper(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]  # of its unconstrained leaves
     bounded: bool
     improper: bool = False
+    in_dynamics: bool = True  # a drift or a diffusion reads it
     hierarchical: bool = False  # its prior's scale depends on another sampled site
 
     @property

@@ -100,10 +100,13 @@ def choose(
     return Rule(kind, dim, 2 * max(-(-size // 2), dim, 2))
 
 
-def for_drift(name: str, kind: str | None, size: int | None, dim: int, points: int, degree: float) -> Rule:
+def for_drift(
+    name: str, kind: str | None, size: int | None, dim: int, points: int, degree: float
+) -> Rule:
     """Transitions are nearly quadratic, so a large problem starts with the coarsest rule."""
     if kind is None:
         degree = min(degree, 3 if points > 2000 else 8 if dim == 1 else 4)
+        kind = "cubature" if degree <= 3 and dim == 3 else None
     return choose(name, kind, size, dim, points, degree)
 
 

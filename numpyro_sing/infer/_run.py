@@ -214,6 +214,7 @@ class Run:
                 self._record(self.losses[-1] if self.losses else np.inf)
                 return False
             self._record(loss)
+            begun = len(self.losses) if self.state.relaxation > 1 else begun
             level = _has_levelled(np.array(self.losses[begun:]), shortest, noisy, size)
         values = self.engine.central_values(self.problem, self.state)
         extra = self.engine.values(self.problem, self.state)[1]

@@ -50,17 +50,17 @@ def _finite_start(problem: Problem, values: Values, means: Any, outlines: Any) -
     raise explain(problem, values, chains)
 
 
-def _follow_data(problem: Problem, values: Values, chains: Chains) -> Chains:
+def follow_data(problem: Problem, values: Values, chains: Chains) -> tuple[Chains, float]:
     """Fit a random walk, with as much noise as the data ask for, in place of the dynamics."""
-    best = None
+    best, factor = None, 1.0
     for noise in 30.0 ** np.arange(5):
         relaxed = problem.replace(relaxation=np.array([0.0, noise]))
         solution = solve(relaxed, values, chains, ROUGH, RIVAL_STEPS)
         if best is not None and not solution.elbo > best + 1:
             break
-        best, chains = float(solution.elbo), solution.chains
+        best, chains, factor = float(solution.elbo), solution.chains, noise
         del solution
-    return chains
+    return chains, factor
 
 
 def _means(chains: Chains) -> dict[str, np.ndarray]:
@@ -92,7 +92,7 @@ def start(
         return select(better[:, None], searched.chains, plain.chains)
     if all(path.kind != "general" for path in structure.paths):
         return chains
-    chains = _follow_data(problem, values, chains)
+    chains = follow_data(problem, values, chains)[0]
     if np.isfinite(structure.paths[0].drift_degree) and structure.paths[0].dim > 4:
         return chains
     followed = narrow(_means(chains), outlines)

@@ -48,6 +48,7 @@ class SINGState:
     step: Array
     rng_key: Array
     centred: Array
+    relaxation: Array  # of the noise variance, which variational EM anneals to one
     search: Search | None = None
     optim_state: Any = None
     posterior: Posterior | None = None

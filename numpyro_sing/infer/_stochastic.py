@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,10 +19,14 @@ from numpyro.optim import _NumPyroOptim, optax_to_numpyro
 
 from ._compile import compiled
 from ._coordinates import constrain, support_of
-from ._elbo import Chains, evaluate
+from ._elbo import Chains, active_steps, evaluate
+from ._outputs import newton_step, output_sites
 from ._problem import Problem, Structure, Values, widen
-from ._reading import bound_model
+from ._reading import bound_model, read, real_points
+from ._state import SINGState
 from ._step import Solution, solve
+
+_COOLING = 0.95  # the relaxation falls at least this fast
 
 
 class Learner(NamedTuple):
@@ -31,6 +36,7 @@ class Learner(NamedTuple):
     guide: Callable[..., Any] | None
     optim_steps: int
     transforms: Any
+    automatic: bool  # the optimiser is the default one
 
     __hash__ = object.__hash__  # type: ignore[assignment]
 
@@ -47,7 +53,7 @@ def as_optimizer(optim: Any) -> Any:
 
 
 def default_optimizer(with_guide: bool) -> Any:
-    rate, patience = (0.05, 200) if with_guide else (0.003, 2000)
+    rate, patience = (0.05, 200) if with_guide else (float(os.environ.get("LR", 0.01)), 1000)
     return optax_to_numpyro(optax.adam(lambda step: rate / (1 + step / patience), b2=0.99))
 
 
@@ -126,24 +132,36 @@ def central_values(problem: Problem, free: Values, *, learner: Learner) -> Value
 @compiled("learner")
 def _improve(
     problem: Problem, state: Any, solution: Solution, batch: Values, key: Array, *, learner: Learner
-) -> Any:
-    def loss(free: Values) -> Array:
+) -> tuple[Any, Array]:
+    """The M-step. Also returns the ELBO's slope in the log of the noise's relaxation, before it."""
+
+    def loss(free: Values, relaxation: Array) -> Array:
         values, extra = _values(problem, free, key, learner)
+        relaxed = problem.replace(relaxation=relaxation)
         found = evaluate(
-            problem, values | batch, solution.chains, gradient=False, inducing=solution.inducing
+            relaxed, values | batch, solution.chains, gradient=False, inducing=solution.inducing
         )
         return -found.total - extra
 
-    def step(_: Any, state: Any) -> Any:
-        gradient = jax.grad(loss)(learner.optim.get_params(state))
+    def step(state: Any, _: None) -> tuple[Any, Array]:
+        gradient, by_relaxation = jax.grad(loss, (0, 1))(
+            learner.optim.get_params(state), problem.relaxation
+        )
+        gradient |= {name: jnp.zeros_like(gradient[name]) for name in outputs}
         finite = jnp.all(
             jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)])
         )
-        return jax.tree.map(
-            lambda a, b: jnp.where(finite, a, b), learner.optim.update(gradient, state, value=-solution.elbo), state
-        )
+        moved = learner.optim.update(gradient, state, value=-solution.elbo)
+        state = jax.tree.map(lambda a, b: jnp.where(finite, a, b), moved, state)
+        return state, -by_relaxation[1] * problem.relaxation[1]
 
-    return jax.lax.fori_loop(0, learner.optim_steps, step, state)
+    outputs = output_sites(problem.structure) if learner.automatic and learner.guide is None else ()
+    state, slopes = jax.lax.scan(step, state, length=learner.optim_steps)
+    if outputs:
+        count, (free, moments) = state
+        share = 1.0 if problem.structure.minibatch is None else 1 / (1 + count / 500)
+        state = count, (free | newton_step(problem, free, batch, solution.chains, share), moments)
+    return state, slopes[0]
 
 
 @jax.jit
@@ -156,15 +174,17 @@ def put(chains: Chains, index: Array, part: Chains) -> Chains:
     return jax.tree.map(lambda array, new: array.at[index].set(new), chains, part)
 
 
-def choose_batch(structure: Structure, key: Array, step: Any) -> Values:
-    """The trials of this step. Each pass over the data visits every trial."""
-    if (batch := structure.minibatch) is None:
-        return {}
+@compiled()
+def draw_step(problem: Problem, key: Array, step: Array) -> tuple[Values, Array]:
+    """The trials of this step, and its key. Each pass over the data visits every trial."""
+    own = jax.random.fold_in(key, step)
+    if (batch := problem.structure.minibatch) is None:
+        return {}, own
     per_pass = -(-batch.total // batch.size)
     order = jax.random.permutation(jax.random.fold_in(key, step // per_pass), batch.total)
     return {
         batch.plate: order[(step % per_pass * batch.size + jnp.arange(batch.size)) % batch.total]
-    }
+    }, own
 
 
 def all_batches(structure: Structure) -> list[Values]:
@@ -187,19 +207,42 @@ def solve_batch(
 
 
 def em_step(
-    problem: Problem,
-    learner: Learner,
-    state: Any,
-    chains: Chains,
-    batch: Values,
-    key: Array,
-    fixed: Any,
-) -> tuple[Any, Chains, Array]:
-    """Move the chains to the current hyperparameters, then those; return the loss in between."""
-    free = learner.optim.get_params(state)
+    problem: Problem, learner: Learner, state: SINGState, fixed: Any
+) -> tuple[SINGState, Array]:
+    """Move the chains to the current hyperparameters, then those; return the loss in between.
+
+    While the drift is far from learned, the true noise would drag the paths off the data. So its
+    variance starts relaxed, and falls to the true one as the transitions' residuals do.
+    """
+    structure, factor = state.structure, state.relaxation
+    batch, key = draw_step(problem, state.rng_key, state.step)
+    relaxed = problem.replace(relaxation=jnp.stack([jnp.ones(()), factor]))
+    free = learner.optim.get_params(state.optim_state)
     values, extra = draw_values(problem, free, key, learner=learner)
-    steps = 30 if learner.guide is not None else 4
-    solution, moved = solve_batch(problem, values, chains, batch, 1e-5, steps, fixed=fixed)
-    if free:
-        state = _improve(problem, state, solution, batch, key, learner=learner)
-    return state, moved, -solution.elbo - extra
+    steps = 30 if learner.guide is not None else 4 if structure.minibatch else 2
+    solution, chains = solve_batch(
+        relaxed, values, state.chains, batch, 1e-5, steps, step_sizes=state.step_sizes, fixed=fixed
+    )
+    state, loss = (
+        state.replace(chains=chains, step_sizes=solution.step_sizes),
+        -solution.elbo - extra,
+    )
+    if not free:
+        return state, loss
+    optim_state, slope = _improve(relaxed, state.optim_state, solution, batch, key, learner=learner)
+    factor, correction = _cool(problem, values | batch, factor, slope)
+    return state.replace(optim_state=optim_state, relaxation=factor), loss + correction
+
+
+@compiled()
+def _cool(problem: Problem, values: Values, factor: Array, slope: Array) -> tuple[Array, Array]:
+    """The next relaxation, and what turns the relaxed loss into that of the true model."""
+    sdes, structure = read(problem, values).sdes, problem.structure
+    paths = [path for path in structure.paths if path.kind == "general"]
+    count = sum(active_steps(p, real_points(sdes[p.name])).sum() * p.dim for p in paths)
+    half = 0.5 * structure.weight * count + 1e-9
+    correction = (slope + half) * (factor - 1) - half * jnp.log(factor)
+    best = factor * jnp.nan_to_num(1 + slope / half)
+    return jnp.maximum(jnp.clip(best, 0.5 * factor, _COOLING * factor), 1.0), jnp.where(
+        factor > 1, correction, 0.0
+    )

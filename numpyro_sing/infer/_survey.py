@@ -259,8 +259,12 @@ def survey(problem: Problem, key: Array, given: Values) -> Survey:
         flat = isinstance(base, dist.ImproperUniform) or any(mask is False for mask, _ in masks)
         bounded = not is_real(coordinates.support_of(sites[name]))
         shapes = tuple(leaf.shape for leaf in leaves)
+        uses = degree(("site", name))
+        dynamic = any([*uses["drift"].values(), *uses["noise"].values()])
         hypers.append(
-            Hyper(name, name in sampled, tree, shapes, bounded, flat, bool(scales.get(name)))
+            Hyper(
+                name, name in sampled, tree, shapes, bounded, flat, dynamic, bool(scales.get(name))
+            )
         )
 
     collapsed = (n for n, site in sites.items() if site.get("role") in ("path", "inducing"))
