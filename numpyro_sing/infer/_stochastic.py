@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -53,7 +52,7 @@ def as_optimizer(optim: Any) -> Any:
 
 
 def default_optimizer(with_guide: bool) -> Any:
-    rate, patience = (0.05, 200) if with_guide else (float(os.environ.get("LR", 0.01)), 1000)
+    rate, patience = (0.05, 200) if with_guide else (0.01, 1000)
     return optax_to_numpyro(optax.adam(lambda step: rate / (1 + step / patience), b2=0.99))
 
 
