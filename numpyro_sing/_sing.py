@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from . import _archive
 from ._result import Diagnostics, SINGResult
+from .infer import _initialize
 from .infer._engine import Engine
 from .infer._fit import Fit, narrow
 from .infer._guide import Guide, parameters
@@ -101,8 +102,8 @@ class SING:
         paths, whose NaN entries are interpolated.
         """
         with jax.enable_x64(True):
-            problem, state = self._engine.init(
-                rng_key, args, kwargs | self.static_kwargs, init_params
+            problem, state = _initialize.init(
+                self._engine, rng_key, args, kwargs | self.static_kwargs, init_params
             )
         self._remember(Fit(self._engine, problem, state))
         return state
@@ -167,9 +168,9 @@ class SING:
         try:
             with tqdm(total=num_steps, disable=not progress_bar) as bar, jax.enable_x64(True):
                 if init_state is None:
-                    begun = self._engine.init(rng_key, args, kwargs, init_params)
+                    begun = _initialize.init(self._engine, rng_key, args, kwargs, init_params)
                 else:
-                    begun = self._engine.resume(init_state, args, kwargs)
+                    begun = _initialize.resume(self._engine, init_state, args, kwargs)
                 run = Run(self._engine, *begun, num_steps, bar)
                 del begun
                 run.finish(self._posterior)

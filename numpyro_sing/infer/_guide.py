@@ -59,6 +59,7 @@ def parameters(fit: Fit) -> Values:
             name: transform(free[name]) for name, transform in learner.transforms.items()
         }
     sampled = per_coordinate(structure, "sampled")
+    scale: Any
     if state.posterior is not None:
         centre, scale = state.posterior.centre, state.posterior.scale_tril
     else:  # nearly a point mass, until the posterior has been inferred

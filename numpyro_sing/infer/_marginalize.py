@@ -14,6 +14,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
 
+from . import _initialize
 from ._collapsed import MAX_INNER_STEPS
 from ._compile import compiled
 from ._elbo import slope
@@ -79,7 +80,9 @@ class _Marginal:
             tree, leaves, data = split_arguments(args, kwargs, traced=True)
             seen = (tree, [repr(leaf) for leaf in leaves], [np.asarray(a).tobytes() for a in data])
             if self.state is None or seen != self.seen:
-                problem, state = self.engine.init(jax.random.key(0), args, kwargs, None)
+                problem, state = _initialize.init(
+                    self.engine, jax.random.key(0), args, kwargs, None
+                )
                 _refuse(state)
                 run = Run(self.engine, problem, state, 100, tqdm(disable=True))
                 run.optimize()

@@ -58,6 +58,7 @@ def _by_mcmc(
     def potential(draw: Array) -> Array:
         held = jax.lax.stop_gradient(draw)
         point = density.at(held, 1e-4, gradient=True)
+        assert point.gradient is not None
         return -(point.elbo + point.log_jacobian + point.gradient @ density.axes @ (draw - held))
 
     covariance = np.eye(dim)
@@ -104,9 +105,9 @@ def _by_gaussian(
         ratio = np.clip(-np.mean(slopes * noise, 0), 0.25, 100.0)
         mean += rate * np.clip(slopes.mean(0) / np.maximum(ratio, 1), -1, 1) / np.sqrt(precision)
         precision *= ratio**rate
-    noise = random.standard_normal((256, dim))
-    draws = mean + noise / np.sqrt(precision)
-    weights, k_hat = _importance.smooth(density.values(draws) + 0.5 * np.sum(noise**2, 1))
+    normal = random.standard_normal((256, dim))
+    draws = mean + normal / np.sqrt(precision)
+    weights, k_hat = _importance.smooth(density.values(draws) + 0.5 * np.sum(normal**2, 1))
     return Weighted(draws, weights, k_hat), mean, np.diag(1 / precision)
 
 
@@ -194,8 +195,9 @@ def infer(
     centre = centre if np.isfinite(centre.value) else mode
     draws = density.origin[free] + found.draws @ axes.T
     arrays = (centre.position, triangle, draws, found.weights, centre.solution.chains)
-    figures = (np.float64(figure) for figure in (elbo, found.k_hat, ess))
-    return Posterior(*jax.device_put((*arrays, *figures)), method=chosen)
+    figures = tuple(np.float64(figure) for figure in (elbo, found.k_hat, ess))
+    fields: Any = (*jax.device_put(arrays + figures), chosen)
+    return Posterior(*fields)
 
 
 def _weights(found: Weighted) -> str:

@@ -132,8 +132,9 @@ def _choose_rules(path: Path, terms: list[Term], options: Options) -> Path:
     if path.kind == "general":
         rule = _rules.for_drift(path.name, kind, size, path.dim, path.points, path.drift_degree)
         path = path._replace(drift_rule=rule)
-    if local := [t.degree for t in terms if t.kind == "local" and t.paths == (path.name,)]:
-        rule = _rules.choose(path.name, kind, size, path.dim, path.points, max(local))
+    if local := [t for t in terms if t.kind == "local" and t.paths == (path.name,)]:
+        work = max(path.points, sum(term.size for term in local) // 4)
+        rule = _rules.choose(path.name, kind, size, path.dim, work, max(t.degree for t in local))
         path = path._replace(rule=rule)
     return path
 
@@ -217,7 +218,8 @@ def prepare(
     values |= centres(prepared, slice(structure.minibatch.size if structure.minibatch else None))
 
     terms = {t.name: t._replace(kind="joint") if t.paths else t for t in structure.terms}
-    owners, concave = {}, all(len(term.paths) < 2 or term.degree <= 2 for term in structure.terms)
+    owners: dict[str, Any] = {}
+    concave = all(len(term.paths) < 2 or term.degree <= 2 for term in structure.terms)
     for path in structure.paths:
         locality = locate(problem, values, path, found.outlines[path.name])
         terms |= locality.terms

@@ -16,9 +16,8 @@ def generator(key: Array, *stream: int) -> np.random.Generator:
 
 
 def new_key(random: np.random.Generator) -> Array:
-    return jax.random.wrap_key_data(
-        random.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
-    )
+    bits: Any = random.integers(2**32, size=2, dtype=np.uint32)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def scramble(counter: Any) -> Array:

@@ -35,7 +35,7 @@ class Rule(NamedTuple):
     size: int
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return self.size**self.dim if self.kind == "gauss_hermite" else self.size
 
     def table(self) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +56,7 @@ class Rule(NamedTuple):
 
     @property
     def affordable(self) -> bool:
-        return self.count <= _MAX_REFINED_NODES and (
+        return self.total <= _MAX_REFINED_NODES and (
             self.kind != "gauss_hermite" or self.size < 100
         )
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,8 @@ from ._step import Solution, solve
 _COOLING = 0.95  # the relaxation falls at least this fast
 
 
-class Learner(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Learner:
     """How the hyperparameters are trained. ``transforms`` constrain the guide's parameters."""
 
     optim: Any
@@ -36,11 +38,6 @@ class Learner(NamedTuple):
     optim_steps: int
     transforms: Any
     automatic: bool  # the optimiser is the default one
-
-    __hash__ = object.__hash__  # type: ignore[assignment]
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
 
 
 def as_optimizer(optim: Any) -> Any:

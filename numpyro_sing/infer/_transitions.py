@@ -91,7 +91,7 @@ def over_edges(
     """Apply ``function(pairs, items, nodes, counted)`` to cache-sized chunks of all transitions."""
     rule = path.drift_rule
     assert rule is not None
-    arrays = (previous(chain.mean), previous(chain.covariance, -3), chain._replace(covariance=None))
+    arrays = (previous(chain.mean), previous(chain.covariance, -3), chain[:3])
     rows = (
         arrays,
         sde._items(sde.batch_shape),
@@ -100,13 +100,13 @@ def over_edges(
     )
 
     def chunk(rows: Any, fresh: Array) -> tuple[Any, Any]:
-        (before, covariance, own), items, index, active = rows
-        noise = matmul(own.scale, transpose(own.scale))
-        pairs = Pair(before, own.mean, cholesky(covariance), own.gain, noise)
+        (before, covariance, (mean, gain, scale)), items, index, active = rows
+        noise = matmul(scale, transpose(scale))
+        pairs = Pair(before, mean, cholesky(covariance), gain, noise)
         nodes = rule.nodes(rule.table()[0], index)  # type: ignore[arg-type]
         return function(pairs, items, nodes, fresh & active)
 
-    most = min(_CHUNK_NODES // rule.count, _CHUNK_NUMBERS // (path.dim * (rule.count + path.dim)))
+    most = min(_CHUNK_NODES // rule.total, _CHUNK_NUMBERS // (path.dim * (rule.total + path.dim)))
     flat = jax.tree.map(lambda a: a.reshape(path.points, *a.shape[2:]), rows)
     each, total = map_chunks(chunk, flat, max(most, 16))
     return jax.tree.map(lambda a: a.reshape(*active.shape, *a.shape[1:]), each), total
