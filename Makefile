@@ -4,7 +4,7 @@ VENV ?= .venv
 
 BIN := $(VENV)/bin
 
-.PHONY: test lint demo
+.PHONY: test lint demo docs notebooks bench
 .DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/.installed-%
 
@@ -18,6 +18,15 @@ lint: $(VENV)/.installed-test
 
 demo: $(VENV)/.installed-demo
 	"$(BIN)/python" examples/lynx.py
+
+docs: $(VENV)/.installed-docs
+	"$(BIN)/python" -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+
+notebooks: $(VENV)/.installed-notebooks
+	"$(BIN)/python" notebooks/run.py $(NOTEBOOKS)
+
+bench: $(VENV)/.installed-bench
+	"$(BIN)/python" -m benchmarks.speed
 
 $(VENV)/.created:
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
