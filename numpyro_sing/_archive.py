@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ._precision import float64
 from .chain import Chain
 from .infer._engine import Engine
 from .infer._fit import Fit
@@ -63,7 +64,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     if state.posterior is not None:
         arrays |= {f"posterior/{field}": getattr(state.posterior, field) for field in _POSTERIOR}
         arrays |= _chain_arrays("posterior/chains", state.posterior.chains)
-    with jax.enable_x64(True):
+    with float64():
         check = saved.fit.engine.checksum(saved.fit.problem, state)
     header = {
         "sites": structure.signature(),

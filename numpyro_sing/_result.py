@@ -15,6 +15,7 @@ from jaxtyping import Array
 from numpyro import diagnostics, handlers
 
 from . import _archive
+from ._precision import float64
 from .analysis import _arviz, _forecast
 from .chain import Chain
 from .distributions._gauss_markov import GaussMarkovChain
@@ -103,7 +104,7 @@ class SINGResult:
     @functools.cached_property
     def drifts(self) -> dict[str, GPPosterior]:
         """The posterior of each ``gp_drift``, by its site's name."""
-        with jax.enable_x64(True):
+        with float64():
             inducing = self._fit.inducing
             priors = self._fit.facts["drifts"] if inducing else {}
         return {
@@ -117,7 +118,7 @@ class SINGResult:
         Each path is drawn given its own hyperparameters. Those are resampled from the draws of the
         run, so they repeat, and are worth at most ``diagnostics.ess`` independent ones.
         """
-        with jax.enable_x64(True):
+        with float64():
             draws = self._fit.draws(key, num_samples)
         return narrow(draws)
 
@@ -146,13 +147,13 @@ class SINGResult:
             same draws, so that ``Predictive(model, forecast, params=result.params)`` predicts
             observations at the future times.
         """
-        with jax.enable_x64(True):
+        with float64():
             draws = _forecast.forecast(self._fit, key, future_times, num_samples, inputs, forcing)
         return narrow(draws)
 
     def to_arviz(self, key: Array, num_samples: int = 1000) -> Any:
         """An ArviZ object with the posterior, its predictive, log-likelihoods and the data."""
-        with jax.enable_x64(True):
+        with float64():
             return _arviz.to_arviz(self._fit, key, num_samples)
 
     def print_summary(self, prob: float = 0.9, num_samples: int = 1000) -> None:
@@ -164,7 +165,7 @@ class SINGResult:
             names = ", ".join(hyper.name for hyper in structure.sampled)
             print(f"{names}: no posterior yet; go on from init_state=result.state")
         elif structure.sampled:
-            with jax.enable_x64(True):
+            with float64():
                 draws = self._fit.hyperparameter_draws(jax.random.key(0), num_samples)
             print(_table(draws, prob))
         for hyper in (hyper for hyper in structure.hypers if not hyper.sampled):
@@ -191,7 +192,7 @@ class SINGResult:
         ``SING(result.frozen_model())`` infers the paths of new trials. Sites in ``exclude``, such
         as per-trial parameters, are inferred anew.
         """
-        with jax.enable_x64(True):
+        with float64():
             values = jax.device_get(self._fit.values)
             for name, (mean, _) in self._fit.inducing.items():
                 values[name] = np.asarray(mean) @ np.asarray(self._fit.facts["drifts"][name].root).T

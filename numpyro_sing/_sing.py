@@ -7,12 +7,12 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from . import _archive
+from ._precision import float64
 from ._result import Diagnostics, SINGResult
 from .infer import _initialize
 from .infer._engine import Engine
@@ -90,7 +90,7 @@ class SING:
         return self._guide
 
     def _remember(self, fit: Fit) -> dict[str, Any]:
-        with jax.enable_x64(True):
+        with float64():
             params = parameters(fit)
         self._guide.remember(fit, params := narrow(params))
         return params
@@ -101,7 +101,7 @@ class SING:
         ``init_params`` maps site names to starting values: ``param`` sites, sampled sites, and
         paths, whose NaN entries are interpolated.
         """
-        with jax.enable_x64(True):
+        with float64():
             problem, state = _initialize.init(
                 self._engine, rng_key, args, kwargs | self.static_kwargs, init_params
             )
@@ -114,7 +114,7 @@ class SING:
         The step is a natural-gradient step on the paths or, if there are hyperparameters, one step
         on those with the paths refitted.
         """
-        with jax.enable_x64(True):
+        with float64():
             problem = self._engine.bind(state, args, kwargs | self.static_kwargs)
             state, loss = self._engine.update(problem, state)
         return state, narrow(loss)
@@ -125,14 +125,14 @@ class SING:
 
     def evaluate(self, state: SINGState, *args: Any, **kwargs: Any) -> Array:
         """The loss of ``state``: minus the ELBO, with every constant."""
-        with jax.enable_x64(True):
+        with float64():
             problem = self._engine.bind(state, args, kwargs | self.static_kwargs)
             loss = self._engine.loss(problem, state)
         return narrow(loss)
 
     def get_params(self, state: SINGState) -> dict[str, Any]:
         """The values of the model's ``param`` sites, and the parameters of ``guide``."""
-        with jax.enable_x64(True):
+        with float64():
             params = parameters(self._guide.fit_for(state))
         return narrow(params)
 
@@ -166,7 +166,7 @@ class SING:
             )
         kwargs, run = kwargs | self.static_kwargs, None
         try:
-            with tqdm(total=num_steps, disable=not progress_bar) as bar, jax.enable_x64(True):
+            with tqdm(total=num_steps, disable=not progress_bar) as bar, float64():
                 if init_state is None:
                     begun = _initialize.init(self._engine, rng_key, args, kwargs, init_params)
                 else:
@@ -191,7 +191,7 @@ class SING:
 
     def load(self, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> SINGResult:
         """Open a file written by ``result.save``, given the same model and arguments."""
-        with jax.enable_x64(True):
+        with float64():
             saved = _archive.load(path, self._engine, args, kwargs | self.static_kwargs)
         diagnostics = Diagnostics._of(saved.fit, saved.quadrature_error, saved.tied)
         return SINGResult(

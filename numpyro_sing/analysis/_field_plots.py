@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from numpyro_sing._precision import float64
 from numpyro_sing.analysis._plots import _axes, _band, _finish, _legend
 from numpyro_sing.analysis._states import _evaluate, _float64, _means
 
@@ -133,7 +134,7 @@ def _trials(paths: Any, num_states: int) -> np.ndarray:
 
 
 def _on_grid(function: Any, grid: np.ndarray) -> np.ndarray:
-    with jax.enable_x64(True):
+    with float64():
         return np.asarray(function(jax.numpy.asarray(grid)))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from numpyro_sing._precision import float64
 from numpyro_sing.analysis._states import _drift_function, _state_rows
 
 _MAX_ITERATIONS = 200
@@ -49,7 +50,7 @@ def fixed_points(drift: Any, starts: Any, *, time: float = 0.0) -> _FixedPoints:
     compiled = jax.jit(jax.vmap(lambda z: (scaled(z), jax.jacrev(scaled)(z))))
 
     def linearize(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with jax.enable_x64(True):
+        with float64():
             value, jacobian = map(np.array, compiled(z))
         broken = ~(np.isfinite(value).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2)))
         value[broken], jacobian[broken] = np.inf, 0.0

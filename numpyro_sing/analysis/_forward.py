@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_sing._precision import float64
 from numpyro_sing.analysis._states import _broadcast, _drift_function, _float64, _means, _within
 
 
@@ -63,7 +64,7 @@ def forward_r2(
         array.reshape(-1, array.shape[-1]) for array in (means, forcing, observations, centred)
     )
 
-    with jax.enable_x64(True):
+    with float64():
         states = _integrate(drift, means[starts], times.ravel(), forcing, starts, targets)
         predicted = np.asarray(states if readout is None else jax.vmap(jax.vmap(readout))(states))
     actual = observations[targets]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_sing._precision import float64
 from numpyro_sing.data._arrays import as_array
 
 _CHUNK = 8192
@@ -83,7 +84,7 @@ def _evaluate(drift: Any, states: np.ndarray, times: Any) -> np.ndarray:
     rows = states.reshape(-1, states.shape[-1])
     times = np.broadcast_to(np.asarray(times, dtype=float), states.shape[:-1]).ravel()
     function = jax.jit(jax.vmap(_drift_function(drift)))
-    with jax.enable_x64(True):
+    with float64():
         chunks = [
             np.asarray(function(rows[i : i + _CHUNK], times[i : i + _CHUNK]))
             for i in range(0, len(rows), _CHUNK)

@@ -13,6 +13,7 @@ from numpyro.distributions.kl import kl_divergence
 from numpyro.distributions.util import validate_sample
 
 from numpyro_sing import chain as chains
+from numpyro_sing._precision import float64
 from numpyro_sing.chain import Chain
 from numpyro_sing.chain.linalg import cholesky, matmul, matvec, transpose
 
@@ -317,7 +318,7 @@ def _factorize(arrays: list[Any], parallel: bool | None) -> Chain:
     if dtype == arrays[0].dtype:
         return run(*arrays)
     # Evaluate now even inside jit: the enclosing float32 program cannot hold float64 values.
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), float64():
         return Chain(*(a.astype(dtype) for a in run(*arrays)))
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
+from .._precision import float64
 from ._gp import GPDrift
 
 
@@ -38,7 +39,7 @@ class GPPosterior:
                 f"Drift '{self._drift.name}' takes states of shape (..., {size}), got {x.shape}. "
                 "Put the state's components in the last axis."
             )
-        with jax.enable_x64(True):
+        with float64():
             return function(x.astype(jnp.float64)).astype(x.dtype)
 
     def __call__(self, x: ArrayLike, t: Any = None, inputs: Any = None) -> Array:
@@ -64,7 +65,7 @@ class GPPosterior:
         Its mean and variance are exact at every state. The part that the inducing values leave
         open, which is small among the inducing points, is taken as fully correlated.
         """
-        with jax.enable_x64(True):
+        with float64():
             key, residual_key = jax.random.split(key)
             shift = self._scale @ jax.random.normal(key, self._scale.shape[-1:])
             whitened = self._drift.whitened + shift.reshape(self._drift.whitened.shape)

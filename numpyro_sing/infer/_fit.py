@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._precision import float64
 from ..chain import sample
 from ..distributions._support import hold_last
 from ._collapsed import MAX_INNER_STEPS
@@ -39,7 +40,7 @@ def narrow(tree: Any) -> Any:
     def convert(leaf: Any) -> Array:
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
         if isinstance(leaf, jax.core.Tracer):
-            with jax.enable_x64(True):
+            with float64():
                 return leaf.astype(dtype)
         return jax.device_put(np.asarray(leaf, dtype))
 

@@ -12,6 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
+from .._precision import float64
 from ..chain import Chain
 from ..distributions._gauss_markov import GaussMarkovChain
 from ._coordinates import constrain, per_coordinate, unflatten
@@ -161,7 +162,7 @@ def _sample_gaussian(fit: Fit, params: Values, known: Values) -> Values:
     vector = _auxiliary(
         "sing_latent", dist.MultivariateNormal(params[_LOC], scale_tril=params[_SCALE])
     )
-    with jax.enable_x64(True):
+    with float64():
         free, known = jax.tree.map(widen, (unflatten(sampled, vector), known))
         values, log_jacobians, sites = constrain(
             bound_model(fit.problem), sampled, free, params[_CENTRED] > 0, known
@@ -178,7 +179,7 @@ def _sample_gaussian(fit: Fit, params: Values, known: Values) -> Values:
 def _conditional(
     fit: Fit, values: Values, chains: dict[str, Chain]
 ) -> tuple[dict[str, Chain], Values]:
-    with jax.enable_x64(True):
+    with float64():
         values = jax.tree.map(widen, jax.lax.stop_gradient(values))
         found, inducing = fit.conditional(values)
         found = jax.tree.map(lambda new, old: new.reshape(old.shape), found, chains)

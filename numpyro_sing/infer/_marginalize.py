@@ -14,6 +14,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
 
+from .._precision import float64
 from . import _initialize
 from ._collapsed import MAX_INNER_STEPS
 from ._compile import compiled
@@ -91,14 +92,14 @@ class _Marginal:
         return self.state
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
-        with handlers.block(), jax.enable_x64(True):
+        with handlers.block(), float64():
             state = self._warm_up(args, kwargs)
         structure = state.structure
         names = {hyper.name for hyper in structure.hypers}
-        with _HidePaths(names, names | set(structure.path_free)) as hidden:
+        with (hidden := _HidePaths(names, names | set(structure.path_free))):
             self.engine.binder.model(*args, **kwargs)
         held = jax.lax.stop_gradient(hidden.values)
-        with jax.enable_x64(True):
+        with float64():
             problem = self.engine.bind(state, args, kwargs)
             found = _likelihood(
                 problem, jax.tree.map(lambda v: widen(v).astype(float), held), state.chains

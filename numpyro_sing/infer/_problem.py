@@ -174,7 +174,7 @@ def widen(value: Any) -> Array:
         if jnp.issubdtype(jnp.result_type(value), kind):
             if isinstance(value, jax.Array):
                 return value if value.dtype == wide else value.astype(wide)
-            return jax.device_put(np.asarray(value, wide))
+            return jax.device_put(np.array(value, wide))
     return jnp.asarray(value)
 
 

@@ -91,7 +91,8 @@ class Run(Progress):
         """Try other starts, then a finer rule. Returns whether the fit has to go on."""
         values, solution = self._here()
         adaptive = self.engine.step_size is None
-        if adaptive and self._restarts and not self.state.structure.unimodal:
+        structure = self.state.structure
+        if adaptive and self._restarts and structure.separable and not structure.unimodal:
             self.bar.set_description("Trying other starts")
             random = generator(self.state.rng_key, 3, self._restarts)
             found = challenge(
