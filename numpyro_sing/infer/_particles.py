@@ -23,9 +23,10 @@ from ._transitions import linear_steps
 
 _GRID = {1: 128, 2: 18, 3: 9, 4: 5}
 _TABLE_LIMIT = 200_000_000
-_PARTICLE_STEPS = 8_000_000
-_NOISE_FACTOR = 1.5
+_PARTICLE_STEPS = 20_000_000
+_NOISE_FACTOR = 1.2
 _CELL_DROP = 4.0
+_SHARE = 0.25  # a cell's particles go with this power of its probability
 
 
 def applies(structure: Structure) -> bool:
@@ -81,6 +82,15 @@ def _resample(log_weights: Array, offset: Array) -> Array:
     return jnp.cumsum(jnp.zeros(count + 1, jnp.int32).at[copies[:-1]].add(1, mode="drop"))[:count]
 
 
+def _spread_out(log_weights: Array, cells: Array, size: int, offset: Array) -> tuple[Array, Array]:
+    """Parents and their weights, with unlikely cells kept alive for what later data may show."""
+    log_weights = jnp.maximum(log_weights - log_weights.max(), -80.0)
+    mass = jnp.zeros(size, log_weights.dtype).at[cells].add(jnp.exp(log_weights))
+    carried = (1 - _SHARE) * jnp.log(mass[cells])
+    parents = _resample(log_weights - carried, offset)
+    return parents, carried[parents]
+
+
 def _noise(seed: Array, shape: tuple[int, ...]) -> Array:
     """Uniform noise of unit variance: as good as normal over many steps, and far cheaper."""
     counter = scramble(seed) + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
@@ -119,7 +129,8 @@ def _filter(
     else:
         items, move = sde._items(sde.batch_shape), sde._euler_step  # type: ignore[assignment]
 
-    def advance(x: Array, noise: Array, offset: Array, item: Any, row: Array, moving: Array) -> Any:
+    def advance(swarm: Any, noise: Array, offset: Array, item: Any, row: Array, moving: Any) -> Any:
+        x, weights = swarm
         moved = jax.vmap(move, (0, 0, None))(x, _NOISE_FACTOR * noise, item)
         x = jnp.where(
             moving & jnp.isfinite(moved), jnp.clip(moved, 2 * low - high, 2 * high - low), x
@@ -127,29 +138,29 @@ def _filter(
         where = ((x - low) / cell).astype(jnp.float32)
         inside = jnp.clip(where, 0, count - 1)
         row = _softened(row, path.dim)
-        weights = map_coordinates(row, list(inside.T), order=1, mode="nearest")
+        weights += map_coordinates(row, list(inside.T), order=1, mode="nearest")
         weights -= jnp.sum(jnp.maximum(jnp.abs(where - inside) - 1, 0) ** 2, -1)
-        parents = _resample(weights, offset)
-        return x[parents], (x[parents].astype(jnp.float32), parents)
+        cells = jnp.sum(jnp.round(inside).astype(jnp.int32) * count ** np.arange(path.dim), -1)
+        parents, weights = _spread_out(weights, cells, count**path.dim, offset)
+        return (x[parents], weights), (x[parents].astype(jnp.float32), parents)
 
-    def forward(x: Array, scanned: Any) -> Any:
+    def forward(swarm: Any, scanned: Any) -> Any:
         seed, *rest = scanned
         noise = _noise(seed, (path.trials, particles + 1, width))
-        return jax.vmap(advance)(x, noise[:, 1:], 0.5 + 0.28 * noise[:, 0, 0], *rest)
+        return jax.vmap(advance)(swarm, noise[:, 1:], 0.5 + 0.28 * noise[:, 0, 0], *rest)
 
     moving = jnp.broadcast_to(jnp.arange(path.size) > 0, (path.trials, path.size))
     moving = moving if valid is None else moving & valid
     by_time = jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), items)
     seeds = seed + jnp.arange(path.size)
-    _, history = jax.lax.scan(
-        forward, jnp.clip(first, low, high), (seeds, by_time, table, moving.T)
-    )
+    swarm = jnp.clip(first, low, high), jnp.zeros(first.shape[:2], jnp.float32)
+    (_, weights), history = jax.lax.scan(forward, swarm, (seeds, by_time, table, moving.T))
 
     def backward(index: Array, step: Any) -> tuple[Array, Array]:
         trials = jnp.arange(path.trials)
         return step[1][trials, index], step[0][trials, index]
 
-    last = jnp.full(path.trials, particles // 2, jnp.int32)
+    last = jnp.argmax(weights, 1).astype(jnp.int32)
     return jnp.swapaxes(jax.lax.scan(backward, last, history, reverse=True)[1], 0, 1).astype(float)
 
 
@@ -167,7 +178,8 @@ def search(
     first = np.asarray(outline.centre) + np.asarray(outline.spread) * noise
     seeds = random.integers(2**30, size=2)
     draws = np.asarray(_prior_draws(problem, values, first[: -(-64 // path.trials)], seeds[0]))
-    known = known.reshape(-1, path.dim)
+    starts = np.quantile(first, [0.05, 0.95], axis=(0, 1))  # often wider than the later states
+    known = np.concatenate([known.reshape(-1, path.dim), starts])
     draws = np.concatenate([draws[np.isfinite(draws).all(-1)], known[:1]])
     low, high = np.quantile(draws, [0.005, 0.995], axis=0)
     low, high = np.minimum(low, known.min(0)), np.maximum(high, known.max(0))

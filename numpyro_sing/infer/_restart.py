@@ -13,8 +13,8 @@ from ..chain import Chain, marginal_covariance
 from . import _particles
 from ._elbo import Chains
 from ._problem import Problem, Values
-from ._start import RIVAL_STEPS, ROUGH, narrow, select
-from ._step import Solution, solve
+from ._start import RIVAL_STEPS, narrow, select
+from ._step import ROUGH, Solution, solve
 
 _BETTER, _TIED = 0.5, 2.0  # nats
 _APART = 4.0  # standard deviations

@@ -13,10 +13,9 @@ from . import _particles
 from ._elbo import Chains
 from ._failure import explain
 from ._problem import Problem, Values
-from ._step import Solution, solve
+from ._step import ROUGH, Solution, solve
 from ._survey import Outline
 
-ROUGH = 1e-2  # tolerance for comparing optima, in nats
 RIVAL_STEPS = 40
 
 

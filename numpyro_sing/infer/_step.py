@@ -18,6 +18,7 @@ from ._proposal import SMALLEST_STEP, Proposal, by_group, choose, propose
 from ._reading import read, real_points
 
 HISTORY = 16
+ROUGH = 1e-2  # a tolerance for comparing optima, in nats
 
 
 class Solution(NamedTuple):
@@ -68,6 +69,7 @@ def _solve(
     valid = {name: real_points(sde) for name, sde in read(problem, values).sdes.items()}
     assess = hoist(lambda chains: evaluate(problem, values, chains, gradient=True), chains)
     points = sum(path.points for path in structure.paths) / structure.groups
+    tolerance *= jnp.where(tolerance >= ROUGH, np.clip(points / 100, 1, 25), 1)
 
     def body(loop: _Loop) -> _Loop:
         tried, first = loop.proposal, loop.steps < 0
@@ -165,6 +167,9 @@ def solve(
     A step that lowers a group's ELBO is undone and shortened. A ``fixed`` step size above zero
     takes the paper's plain update instead, shortened only where that is not a Gaussian or its ELBO
     is not finite.
+
+    A tolerance of ``ROUGH`` or more counts for each 100 points of a group, up to 25 times: a long
+    trial often has one stretch, far from any data, where the last hundredths of a nat come slowly.
     """
     step_sizes = np.ones(problem.structure.groups) if step_sizes is None else step_sizes
     limits = (tolerance, max_steps, fixed)
