@@ -197,8 +197,8 @@ def run_adam(model, observations, num_steps, rates):
     return Smoothed(chain.mean, chain.covariance, best[0])
 
 
-def run_kalman(task, initial_variance):
-    """dynamax's Kalman smoother on the Euler chain. Its ELBO is the exact log-likelihood."""
+def kalman_smoother(task, initial_variance):
+    """dynamax's Kalman smoother on the Euler chain, as a function of all trials' data."""
     from dynamax.linear_gaussian_ssm.inference import lgssm_smoother, make_lgssm_params
 
     p, dt, eye = task.parameters, task.times[1], jnp.eye(task.paths.shape[-1])
@@ -211,7 +211,12 @@ def run_kalman(task, initial_variance):
         p["noise_variance"] * jnp.eye(len(p["offset"])),
         emissions_bias=jnp.asarray(p["offset"]),
     )
-    found = jax.jit(jax.vmap(lambda y: lgssm_smoother(params, y)))(task.observations)
+    return jax.jit(jax.vmap(lambda y: lgssm_smoother(params, y)))
+
+
+def run_kalman(task, initial_variance):
+    """Its ELBO is the exact log-likelihood."""
+    found = kalman_smoother(task, initial_variance)(task.observations)
     return Smoothed(found.smoothed_means, found.smoothed_covariances, found.marginal_loglik.sum())
 
 

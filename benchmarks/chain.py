@@ -44,10 +44,10 @@ def banded(diag: np.ndarray, lower: np.ndarray) -> np.ndarray:
     return band.reshape(-1, 2 * size).T
 
 
-def best_time(function: Callable[[], object], budget: float = 0.3) -> float:
-    """Return the shortest of at least three calls, repeated for about ``budget`` seconds."""
+def best_time(function: Callable[[], object], budget: float = 0.3, least: int = 3) -> float:
+    """Return the shortest of ``least`` calls or more, repeated for about ``budget`` seconds."""
     times: list[float] = []
-    while len(times) < 3 or sum(times) < budget:
+    while len(times) < least or sum(times) < budget:
         start = time.perf_counter()
         jax.block_until_ready(function())
         times.append(time.perf_counter() - start)

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 from benchmarks import baselines
 from benchmarks.baselines import header, row, timed_run
+from benchmarks.exact import moments, smooth
 from numpyro_sing import SING, latent_sde, observe
 
 STEP, SIGMA, NOISE, EVERY = 0.02, 1.0, 0.5, 25
@@ -40,25 +41,8 @@ def simulate(seed, size, power):
 
 def exact(y, power):
     """The Euler chain's marginals ``(T, states)`` and log-likelihood, by forward-backward."""
-    width = STATES[1] - STATES[0]
-    move = width * norm.pdf(STATES, (STATES + STEP * drift(STATES))[:, None], SIGMA * STEP**0.5)
     seen = np.where(np.isnan(y)[:, None], 1.0, norm.pdf(y[:, None], STATES**power, NOISE))
-    marginals, predicted, evidence = np.empty_like(seen), width * norm.pdf(STATES), 0.0
-    for i, likelihood in enumerate(seen):
-        total = predicted @ likelihood
-        marginals[i], evidence = predicted * likelihood / total, evidence + np.log(total)
-        predicted = marginals[i] @ move
-    later = np.ones(len(STATES))
-    for i in reversed(range(len(y) - 1)):
-        later = move @ (later * seen[i + 1])
-        later /= later.max()
-        marginals[i] *= later
-    return marginals / marginals.sum(1, keepdims=True), evidence
-
-
-def moments(marginals, values):
-    mean = marginals @ values
-    return mean, np.sqrt(marginals @ values**2 - mean**2)
+    return smooth(STATES, STATES + STEP * drift(STATES), SIGMA * STEP**0.5, seen)
 
 
 def crossings(path):

@@ -120,7 +120,7 @@ def _em_step(family, carry, points, times, y, diffusion, omega):
 
 
 def by_vdp(family, task, seed, omega=0.05):
-    """The paper's 50 rounds of 10 VDP passes, from SING's start. Returns the drift and the means."""
+    """The paper's 50 rounds of 10 VDP passes, from SING's start: the drift and the means."""
     loadings, offset, scores = pca_loadings(task.observations, 2)
     points, (trials, size, _) = inducing_grid(scores, 12, margin=0.5), scores.shape
     blank = vdp.Model(None, task.diffusion, jnp.zeros(2), jnp.eye(2), None, task.times)

@@ -61,7 +61,7 @@ def fitted_drift(result):
 
 
 def unknown(task, family, *, diffusion=None, batch_size=None, **drift_options):
-    """A model that learns the drift and the Gaussian outputs from a PCA start, and its arguments."""
+    """A model that learns the drift and Gaussian outputs from a PCA start, and its arguments."""
     trials, _, dim = task.paths.shape
     loadings, offset, scores = pca_loadings(task.observations, dim)
     make_drift = learned_drift(family, scores, **drift_options)

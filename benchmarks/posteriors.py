@@ -58,7 +58,8 @@ def main():
             )
         figures = result.diagnostics
         print(
-            f"{name}: SING {seconds:.0f} s ({figures.method}, k-hat {figures.k_hat}, ess {figures.ess:.0f}) {notes}; NUTS {elapsed:.0f} s",
+            f"{name}: SING {seconds:.0f} s ({figures.method}, k-hat {figures.k_hat}, "
+            f"ess {figures.ess:.0f}) {notes}; NUTS {elapsed:.0f} s",
             flush=True,
         )
 

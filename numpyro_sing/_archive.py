@@ -1,8 +1,8 @@
 """Saved fits: a NumPy ``.npz`` archive of plain arrays with a JSON header.
 
-Version 1 holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred``, ``relaxation``, and
-``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; where they exist also
-``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
+Version 1 holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred`` and
+``relaxation``; ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; and where they
+exist ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
 ``posterior/chains/<path>/<field>``. A change to these, or to what they mean, needs a new version
 and a migration in ``_read``.
 """

@@ -15,6 +15,7 @@ from . import _archive
 from ._precision import float64
 from ._result import Diagnostics, SINGResult
 from .infer import _initialize
+from .infer._devices import as_mesh
 from .infer._engine import Engine
 from .infer._fit import Fit, narrow
 from .infer._guide import Guide, parameters
@@ -42,7 +43,8 @@ class SING:
         step_size: ``None`` adapts. A number in (0, 1], or a function of the step count, gives the
             paper's plain update, shortened only where that would not be a Gaussian.
         expectation: ``"gauss_hermite"``, ``"cubature"`` or ``"monte_carlo"``. ``None`` uses closed
-            forms where they exist, and chooses by dimension elsewhere.
+            forms where they exist, and chooses by dimension elsewhere. ``"analytic"`` also keeps
+            an RBF drift's closed forms where they cost far more than quadrature.
         num_nodes: nodes per axis for Gauss-Hermite, in all for the others. ``None`` refines the
             rule until it is accurate.
         parallel: ``True`` for the associative scan, ``False`` for the sequential one, ``None`` for
@@ -50,6 +52,8 @@ class SING:
         posterior: ``"importance"``, ``"mcmc"`` or ``"gaussian"`` for the sampled hyperparameters.
             ``None`` chooses by their number, and falls back to MCMC if the weights are poor.
         optim_steps: optimiser steps in each update of variational EM.
+        devices: JAX devices, or a ``Mesh``, among which to divide the trials. They may belong to
+            several processes, each of which then makes the same calls with the same arguments.
         static_kwargs: passed to the model and guide on every call.
 
     Attributes:
@@ -68,6 +72,7 @@ class SING:
         parallel: bool | None = None,
         posterior: str | None = None,
         optim_steps: int | None = None,
+        devices: Any = None,
         **static_kwargs: Any,
     ) -> None:
         first = step_size(0) if callable(step_size) else step_size
@@ -77,7 +82,7 @@ class SING:
             raise ValueError(f"`posterior` must be None or one of {METHODS}, got {posterior!r}.")
         if optim_steps is not None and optim_steps < 1:
             raise ValueError(f"`optim_steps` must be at least 1, got {optim_steps}.")
-        options = Options(expectation, num_nodes, parallel).checked()
+        options = Options(expectation, num_nodes, parallel, as_mesh(devices)).checked()
         self.model, self.static_kwargs = model, static_kwargs
         self.last_result: SINGResult | None = None
         self._posterior, self._guide = posterior, Guide(static_kwargs)

@@ -13,7 +13,8 @@ from ._coordinates import flatten, per_coordinate, standardize
 from ._failure import POSITIVE_REMEDY
 from ._initialize import begin_search
 from ._progress import Progress
-from ._step import HISTORY, Solution, solve
+from ._solution import HISTORY, Solution
+from ._step import solve
 
 _PATH_TOLERANCE, SLOW_TOLERANCE = 1e-6, 1e-2  # nats a trial; the second from step 28 on
 _SEARCH_TOLERANCE = 1e-6  # nats a hyperparameter
@@ -48,6 +49,8 @@ def _fit_paths(run: Progress) -> bool:
         step = jax.device_put(np.asarray(state.step) + taken)
         run.state = state.replace(chains=found.chains, step_sizes=found.step_sizes, step=step)
         run.record(*-np.asarray(found.history)[:taken] if taken else [-float(found.elbo)])
+        if not run.left and state.structure.conjugate:  # its steps do not look ahead
+            found = solve(run.problem, {}, found.chains, tolerance, 0, fixed=fixed)
         if np.all(found.finished):
             return _settled(run, found)
         if not run.left:

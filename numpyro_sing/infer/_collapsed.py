@@ -12,7 +12,8 @@ from jaxtyping import Array
 from ._coordinates import per_coordinate, pull_back, to_values
 from ._elbo import Chains, slope
 from ._problem import Problem
-from ._step import Solution, solve
+from ._solution import Solution
+from ._step import solve
 
 TIGHT = 1e-10  # inner tolerance for gradients that are differenced
 MAX_INNER_STEPS = 100
@@ -69,7 +70,7 @@ class Collapsed:
         return (axes * np.maximum(np.abs(sizes), 1e-4)) @ axes.T * np.outer(unit, unit)
 
     def curvature(self, point: Point, guess: np.ndarray, free: np.ndarray) -> Curvature:
-        """Minus the Hessian in the ``free`` coordinates, differenced along the axes of ``guess``."""
+        """Minus the Hessian in the ``free`` coordinates, differenced along axes of ``guess``."""
         position, gradient = np.asarray(point.position), np.asarray(point.gradient)[free]
         root = np.linalg.cholesky(guess)
         axes = np.linalg.inv(root)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..chain import Chain, entropy
 from . import _inducing, _likelihood, _transitions
 from ._compile import compiled
+from ._devices import split
 from ._inducing import Inducing
 from ._problem import Path, Problem, Values
 from ._reading import Reading, read, real_points
@@ -42,7 +43,9 @@ def _best_inducing(problem: Problem, reading: Reading, chains: Chains) -> dict[s
         sde = reading.sdes[path.name]
         strength = problem.relaxation[0] / problem.relaxation[1]
         active = active_steps(path, real_points(sde))
-        part = _inducing.statistics(sde, path, chains[path.name], active, strength)
+        part = _inducing.statistics(
+            sde, path, chains[path.name], active, strength, problem.structure.mesh
+        )
         assert path.gp is not None
         sums[path.gp] = jax.tree.map(jnp.add, sums[path.gp], part) if path.gp in sums else part
     return {name: _inducing.optimum(*parts) for name, parts in sums.items()}
@@ -59,9 +62,9 @@ def _prior(
         zero = jnp.zeros_like(chain.gain)
         return value, Target(jnp.zeros_like(chain.mean), zero, zero) if gradient else None
     if path.kind == "general":
-        sde, uncertainty = _inducing.under(sde, inducing)
+        integrand = _inducing.integrand(sde, path, inducing, problem.relaxation)
         expected, edges = _transitions.expect_general(
-            sde, path, chain, active, problem.relaxation, uncertainty, gradient
+            integrand, sde, path, chain, active, gradient, problem.structure.mesh
         )
     else:
         expected, edges = _transitions.expect_linear(sde, chain, gradient)
@@ -78,7 +81,7 @@ def evaluate(
 ) -> Evaluation:
     """The ELBO, log priors included, with the inducing values at their optimum unless given."""
     structure, weight = problem.structure, problem.structure.weight
-    reading = read(problem, values)
+    reading, chains = read(problem, values), split(structure.mesh, chains)
     valid = {name: real_points(sde) for name, sde in reading.sdes.items()}
     inducing = _best_inducing(problem, reading, chains) if inducing is None else inducing
     rest = sum((reading.term(t.name).sum() for t in structure.terms_of("constant")), jnp.zeros(()))
@@ -123,13 +126,13 @@ def evaluate(
     return Evaluation(local, rest, inducing, targets)
 
 
-@compiled()
+@compiled(shared=True)
 def measure(problem: Problem, values: Values, chains: Chains) -> Evaluation:
     """The ELBO alone."""
     return evaluate(problem, values, chains, gradient=False)
 
 
-@compiled()
+@compiled(shared=True)
 def slope(
     problem: Problem, values: Values, chains: Chains, inducing: dict[str, Inducing]
 ) -> Values:

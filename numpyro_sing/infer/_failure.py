@@ -24,8 +24,8 @@ _CAUSES = {
     "drift": "the drift is not finite at the start{at}. Look for NaN in `inputs` and `forcing`. "
     f"{POSITIVE_REMEDY} {_START_REMEDY}",
     "noise": f"the diffusion is not finite at the start{{at}}. {POSITIVE_REMEDY} {_START_REMEDY}",
-    "root": f"the diffusion is singular, or the transition overflows{{at}}. {SINGULAR_REMEDY} If it "
-    "vanishes with the state, write the state on the log scale.",
+    "root": f"the diffusion is singular, or the transition overflows{{at}}. {SINGULAR_REMEDY} If "
+    "it vanishes with the state, write the state on the log scale.",
 }
 
 

@@ -156,7 +156,7 @@ class Fit:
         chains = self.chains if chains is None else chains
         for batch in all_batches(self.state.structure):
             solution, chains = solve_batch(
-                self.problem, values, chains, batch, 1e-4, MAX_INNER_STEPS
+                self.problem, values, chains, batch, 1e-3, MAX_INNER_STEPS
             )
         return chains, solution.inducing
 

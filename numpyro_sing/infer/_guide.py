@@ -25,7 +25,7 @@ _FIT, _LOC, _SCALE, _CENTRED = "sing_fit", "sing_loc", "sing_scale_tril", "sing_
 
 
 def _inducing_moments(inducing: Any, drifts: Any) -> Values:
-    """The mean of each GP's inducing values, a root of their covariance, and its log determinant."""
+    """For each GP's inducing values: the mean, a covariance root and its log determinant."""
     moments = {}
     for name, (mean, scale) in inducing.items():
         root = drifts[name].root

@@ -12,7 +12,9 @@ from scipy.special import logsumexp, ndtri, softmax
 
 K_HAT_LIMIT = 0.7
 ESS_TARGET = 500
-_BATCHES = (256, 512, 256, 512, 512, 1024, 1024)
+# Draws, and whether they come from a wider proposal that keeps the weights small in the tails.
+_BATCHES = ((256, False), (128, True), (256, False), (256, False), (128, True), *[(512, False)] * 6)
+_EVEN = 5.0  # weights within this multiple of their mean
 
 
 class Weighted(NamedTuple):
@@ -23,6 +25,13 @@ class Weighted(NamedTuple):
     @property
     def ess(self) -> float:
         return float(1 / np.sum(self.weights**2))
+
+    @property
+    def reliable(self) -> bool:
+        """K-hat is blind to scale, and can be large for weights that are all nearly equal."""
+        return self.k_hat < K_HAT_LIMIT or self.weights.max() * len(
+            self.weights
+        ) < _EVEN * np.isfinite(self.k_hat)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         mean = self.weights @ self.draws
@@ -75,20 +84,20 @@ def sample(
     Each batch comes from a Student-t fitted to the draws so far, and all are weighted against the
     mixture of these. Sampling ends early where it is plainly failing.
     """
-    freedom = 4 + dim
     mean, covariance = np.zeros(dim), np.eye(dim) * (1 + 0.3 / math.sqrt(dim))
     proposals, draws, values = [], np.zeros((0, dim)), np.zeros(0)
-    for count in _BATCHES:
+    for count, wide in _BATCHES:
+        freedom, shape = 4 + dim, covariance * (1 + 6 / dim if wide else 1)
         uniform = _uniform(count, dim + 1, random)
         radius = np.sqrt(freedom / stats.chi2.ppf(uniform[:, -1:], freedom))
-        batch = mean + radius * ndtri(uniform[:, :-1]) @ np.linalg.cholesky(covariance).T
-        proposals.append(
-            (count, stats.multivariate_t(mean, covariance, freedom, allow_singular=True))
-        )
+        batch = mean + radius * ndtri(uniform[:, :-1]) @ np.linalg.cholesky(shape).T
+        proposals.append((count, stats.multivariate_t(mean, shape, freedom, allow_singular=True)))
         draws, values = np.concatenate([draws, batch]), np.concatenate([values, log_density(batch)])
         mixture = logsumexp([math.log(n) + t.logpdf(draws) for n, t in proposals], 0)
         found = Weighted(draws, *smooth(values - mixture))
-        if found.ess >= ESS_TARGET and found.k_hat < K_HAT_LIMIT:
+        if found.ess >= ESS_TARGET and (
+            found.k_hat < K_HAT_LIMIT or (found.reliable and len(draws) > 1500)
+        ):
             break
         if len(draws) >= 1500 and found.ess < 0.03 * len(draws):
             break

@@ -15,8 +15,9 @@ from ..chain import Chain
 from ..chain._large import root_and_inverse
 from ..distributions._latent_sde import LatentSDE
 from ..drifts._gp import GPDrift
+from . import _analytic
 from ._problem import Path
-from ._transitions import Pair, at_nodes, noise_precision, over_edges
+from ._transitions import Pair, at_nodes, at_one_node, noise_precision, over_edges
 
 
 class Inducing(NamedTuple):
@@ -32,7 +33,7 @@ class Inducing(NamedTuple):
 
 
 def statistics(
-    sde: LatentSDE, path: Path, chain: Chain, active: Array, strength: Array
+    sde: LatentSDE, path: Path, chain: Chain, active: Array, strength: Array, mesh: Any
 ) -> tuple[Array, Array]:
     """The precision ``(D, M, D, M)`` and information ``(D, M)`` that a path adds.
 
@@ -40,7 +41,7 @@ def statistics(
     """
     assert path.drift_rule is not None
     drift, weights, dim = sde.drift, path.drift_rule.table()[1], path.dim
-    varies = callable(sde.diffusion)
+    varies, analytic = callable(sde.diffusion), path.drift_rule.kind == "analytic"
 
     def parts(pair: Pair, item: Any, node: Array) -> tuple[Array, ...]:
         x, increment = pair.at(node)
@@ -50,6 +51,8 @@ def statistics(
         return x, jnp.sum(precision * increment, -1), precision
 
     def chunk(pairs: Pair, items: Any, nodes: Array, counted: Array) -> tuple[None, Any]:
+        if analytic:
+            return None, _analytic.sums(sde, pairs, items, counted)
         x, pull, precision = at_nodes(parts, pairs, items, nodes)
         weight = weights[:, None] * counted
         basis = drift.kernel(x.reshape(-1, dim), drift.points)
@@ -60,7 +63,7 @@ def statistics(
         shares = (duration * precision.reshape(-1, dim * dim)).T
         return None, (jnp.einsum("kn,nm,nl->kml", shares, basis, basis), information)
 
-    gram, information = over_edges(chunk, sde, path, chain, active)[1]
+    gram, information = over_edges(chunk, sde, path, chain, active, mesh)[1]
     gram = drift.whitener @ gram @ drift.whitener.T
     if varies:
         gram = gram.reshape(dim, dim, *gram.shape[1:])
@@ -75,13 +78,13 @@ def optimum(precision: Array, information: Array) -> Inducing:
     return Inducing((scale @ (scale.T @ information.ravel())).reshape(information.shape), scale)
 
 
-def under(
-    sde: LatentSDE, posterior: Inducing | None
-) -> tuple[LatentSDE, Callable[[Array, Array], Array] | None]:
-    """The SDE with the posterior mean as its drift, and the drift's remaining uncertainty."""
+def integrand(
+    sde: LatentSDE, path: Path, posterior: Inducing | None, relaxation: Array
+) -> Callable[..., Array]:
+    """A transition's log density at a node, averaged over the drift's posterior if it has one."""
     drift = sde.drift
     if not isinstance(drift, GPDrift):
-        return sde, None
+        return at_one_node(sde, relaxation)
     (dim, count), whitener = drift.whitened.shape, drift.whitener
     excess = -jnp.eye(dim * count)
     if posterior is not None:
@@ -93,6 +96,8 @@ def under(
         constant = noise_precision(sde, jnp.zeros(dim), (None,))
         excess = jnp.einsum("de,deml->ml", constant, excess)
     excess = whitener.T @ excess @ whitener
+    if path.drift_rule and path.drift_rule.kind == "analytic":
+        return _analytic.expected_log_density(sde, excess, relaxation)
 
     def uncertainty(x: Array, precision: Array) -> Array:
         basis = drift.kernel(x, drift.points)
@@ -100,7 +105,7 @@ def under(
         quadratic = jnp.sum(precision * quadratic) if quadratic.ndim else quadratic
         return jnp.sum(precision * jnp.eye(dim)) * drift.kernel.diagonal(x) + quadratic
 
-    return sde, uncertainty
+    return at_one_node(sde, relaxation, uncertainty)
 
 
 def _quadratic_form(matrix: Array, vector: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array
 
-from ..chain.linalg import matvec
+from ..chain.linalg import matvec, sum_last
 from ._compile import compiled
+from ._constant import sparing
 from ._likelihood import attribute, entries_at
 from ._loops import hoist
 from ._problem import Path, Problem, Structure, Values
@@ -26,6 +27,7 @@ _TABLE_LIMIT = 200_000_000
 _PARTICLE_STEPS = 20_000_000
 _NOISE_FACTOR = 1.2
 _CELL_DROP = 4.0
+_STRIDE = 0.6  # cells that a particle may move between looks at the likelihood
 _SHARE = 0.25  # a cell's particles go with this power of its probability
 
 
@@ -50,7 +52,7 @@ def _table(
         entries = entries_at(problem, {**values, path.name: constant}, terms, {path.name: valid})
         return attribute(problem, path, entries)[0].T.astype(jnp.float32)
 
-    table = jax.lax.map(hoist(at, low), low + cell * lattice)
+    table = jax.lax.map(hoist(sparing(at, low), low), low + cell * lattice)
     return jnp.moveaxis(table, 0, -1)
 
 
@@ -98,70 +100,116 @@ def _noise(seed: Array, shape: tuple[int, ...]) -> Array:
 
 
 @compiled()
-def _prior_draws(problem: Problem, values: Values, first: Array, seed: Array) -> Array:
-    """Draws of the prior at a few times, from ``(draws, B, D)`` first states."""
+def _prior_draws(
+    problem: Problem, values: Values, first: Array, seed: Array
+) -> tuple[Array, Array]:
+    """From ``(draws, B, D)`` first states: the prior at a few times, and its mean step."""
     path = problem.structure.paths[0]
     sde = read(problem, values).sdes[path.name]
     first = first.reshape(len(first), *sde.batch_shape, path.dim)
     noise = _noise(seed, first.shape[:-1] + sde._innovation_shape).astype(float)
-    return sde._integrate(first, noise)[..., :: max(1, path.size // 64), :].reshape(-1, path.dim)
+    paths = sde._integrate(first, noise).reshape(-1, path.size, path.dim)
+    moves = jnp.abs(jnp.diff(paths, axis=1)).mean((0, 1))
+    return paths[:, :: max(1, path.size // 64)].reshape(-1, path.dim), moves
+
+
+class _Swarm(NamedTuple):
+    """One trial's particles after a grid point."""
+
+    states: Array
+    log_weights: Array
+    parents: Array
+
+
+def _mover(sde: Any, path: Path) -> tuple[Any, Any]:
+    """Per-step arguments of shape ``(B, T, ...)``, and ``move(x, noise, item)``."""
+    if path.kind != "exact":
+        return sde._items(sde.batch_shape), sde._euler_step
+    items = tuple(jnp.broadcast_to(a, (path.trials, *a.shape[1:])) for a in linear_steps(sde))
+    return items, lambda x, noise, item: x + matvec(item[0], x) + item[1] + matvec(item[2], noise)
+
+
+def _cells(where: Array) -> Array:
+    count = _GRID[where.shape[-1]]
+    nearest = jnp.round(jnp.clip(where, 0, count - 1)).astype(jnp.int32)
+    return sum_last(nearest * count ** np.arange(where.shape[-1], dtype=np.int32))
+
+
+def _weigh(where: Array, log_weights: Array, row: Array, offset: Array) -> tuple[Array, Array]:
+    """Resample particles at lattice coordinates ``where`` by a ``row`` of the table."""
+    dim = where.shape[-1]
+    inside = jnp.clip(where, 0, _GRID[dim] - 1)
+    log_weights += map_coordinates(_softened(row, dim), list(inside.T), order=1, mode="nearest")
+    log_weights -= sum_last(jnp.maximum(jnp.abs(where - inside) - 1, 0) ** 2)
+    return _spread_out(log_weights, _cells(where), len(row), offset)
+
+
+def _smooth(history: _Swarm, weighed: Array) -> tuple[Array, Array]:
+    """From ``(T, B, N)`` swarms: the smoothed mean and one line of ancestors, each ``(T, B, D)``.
+
+    Going back, the particles of a cell share its weight, or all would soon fall on one ancestor.
+    """
+    dim = history.states.shape[-1]
+
+    def back(swarm: _Swarm, weights: Array) -> Array:
+        cells, own = _cells(swarm.states), jnp.exp(swarm.log_weights)
+        empty = jnp.zeros(_GRID[dim] ** dim, own.dtype)
+        weights = own / empty.at[cells].add(own)[cells] * empty.at[cells].add(weights)[cells]
+        return jnp.zeros_like(weights).at[swarm.parents].add(weights)
+
+    def step(carry: Any, scanned: tuple[_Swarm, Array]) -> Any:
+        (weights, index), (swarm, resampled) = carry, scanned
+        trials = jnp.arange(len(index))
+        found = jnp.einsum("bn,bnd->bd", weights, swarm.states), swarm.states[trials, index]
+        weights = jax.lax.cond(resampled, jax.vmap(back), lambda _, w: w, swarm, weights)
+        return (weights, swarm.parents[trials, index]), found
+
+    last = history.log_weights[-1]
+    carry = jax.nn.softmax(last), jnp.argmax(last, 1).astype(jnp.int32)
+    return jax.lax.scan(step, carry, (history, weighed), reverse=True)[1]
 
 
 @compiled()
 def _filter(
-    problem: Problem, values: Values, first: Array, seed: Array, low: Array, high: Array
-) -> Array:
+    problem: Problem, values: Values, first: Array, seed: Array, box: Array, every: Array
+) -> tuple[Array, Array]:
+    """Particles move at each grid point, and meet the likelihood so far at ``every``-th ones."""
     path = problem.structure.paths[0]
     sde = read(problem, values).sdes[path.name]
-    valid, count = real_points(sde), _GRID[path.dim]
-    particles = first.shape[1]
-    cell = (high - low) / (count - 1)
+    valid, (low, high) = real_points(sde), box
+    cell = (high - low) / (_GRID[path.dim] - 1)
     table = _table(problem, values, path, valid, low, cell)
-    width = sde._innovation_shape[1]
+    items, move = _mover(sde, path)
+    unchanged = jnp.broadcast_to(jnp.arange(first.shape[1], dtype=jnp.int32), first.shape[:2])
 
-    if path.kind == "exact":
-        items: Any = tuple(
-            jnp.broadcast_to(a, (path.trials, *a.shape[1:])) for a in linear_steps(sde)
-        )
+    def lattice(x: Array) -> Array:
+        return ((x - low) / cell).astype(jnp.float32)
 
-        def move(x: Array, noise: Array, item: Any) -> Array:
-            return x + matvec(item[0], x) + item[1] + matvec(item[2], noise)
-    else:
-        items, move = sde._items(sde.batch_shape), sde._euler_step  # type: ignore[assignment]
+    def forward(carry: Any, scanned: Any) -> Any:
+        (x, log_weights, rows), (seed, item, row, moving, due) = carry, scanned
+        noise = _noise(seed, (*first.shape[:2], sde._innovation_shape[1]))
+        moved = jax.vmap(jax.vmap(move, (0, 0, None)))(x, _NOISE_FACTOR * noise, item)
+        moved = jnp.where(jnp.isfinite(moved), jnp.clip(moved, 2 * low - high, 2 * high - low), x)
+        x, rows = jnp.where(moving[:, None, None], moved, x), rows + row
 
-    def advance(swarm: Any, noise: Array, offset: Array, item: Any, row: Array, moving: Any) -> Any:
-        x, weights = swarm
-        moved = jax.vmap(move, (0, 0, None))(x, _NOISE_FACTOR * noise, item)
-        x = jnp.where(
-            moving & jnp.isfinite(moved), jnp.clip(moved, 2 * low - high, 2 * high - low), x
-        )
-        where = ((x - low) / cell).astype(jnp.float32)
-        inside = jnp.clip(where, 0, count - 1)
-        row = _softened(row, path.dim)
-        weights += map_coordinates(row, list(inside.T), order=1, mode="nearest")
-        weights -= jnp.sum(jnp.maximum(jnp.abs(where - inside) - 1, 0) ** 2, -1)
-        cells = jnp.sum(jnp.round(inside).astype(jnp.int32) * count ** np.arange(path.dim), -1)
-        parents, weights = _spread_out(weights, cells, count**path.dim, offset)
-        return (x[parents], weights), (x[parents].astype(jnp.float32), parents)
+        def resample() -> Any:
+            offsets = 0.5 + 0.28 * _noise(~seed, (path.trials,))
+            parents, carried = jax.vmap(_weigh)(lattice(x), log_weights, rows, offsets)
+            return parents, jax.vmap(lambda a, i: a[i])(x, parents), carried, jnp.zeros_like(rows)
 
-    def forward(swarm: Any, scanned: Any) -> Any:
-        seed, *rest = scanned
-        noise = _noise(seed, (path.trials, particles + 1, width))
-        return jax.vmap(advance)(swarm, noise[:, 1:], 0.5 + 0.28 * noise[:, 0, 0], *rest)
+        parents, *after = jax.lax.cond(due, resample, lambda: (unchanged, x, log_weights, rows))
+        return tuple(after), _Swarm(lattice(after[0]), after[1], parents)
 
-    moving = jnp.broadcast_to(jnp.arange(path.size) > 0, (path.trials, path.size))
+    index = jnp.arange(path.size)
+    moving = jnp.broadcast_to(index > 0, (path.trials, path.size))
     moving = moving if valid is None else moving & valid
+    due = (path.size - 1 - index) % every == 0
     by_time = jax.tree.map(lambda a: jnp.swapaxes(a, 0, 1), items)
-    seeds = seed + jnp.arange(path.size)
-    swarm = jnp.clip(first, low, high), jnp.zeros(first.shape[:2], jnp.float32)
-    (_, weights), history = jax.lax.scan(forward, swarm, (seeds, by_time, table, moving.T))
-
-    def backward(index: Array, step: Any) -> tuple[Array, Array]:
-        trials = jnp.arange(path.trials)
-        return step[1][trials, index], step[0][trials, index]
-
-    last = jnp.argmax(weights, 1).astype(jnp.int32)
-    return jnp.swapaxes(jax.lax.scan(backward, last, history, reverse=True)[1], 0, 1).astype(float)
+    start = jnp.clip(first, low, high), jnp.zeros(first.shape[:2], jnp.float32)
+    scanned = (seed + index, by_time, table, moving.T, due)
+    history = jax.lax.scan(forward, (*start, jnp.zeros_like(table[0])), scanned)[1]
+    mean, line = (low + cell * jnp.swapaxes(found, 0, 1) for found in _smooth(history, due))
+    return mean, line
 
 
 def search(
@@ -170,20 +218,22 @@ def search(
     outline: Outline,
     known: np.ndarray,
     random: np.random.Generator,
-) -> np.ndarray:
-    """One plausible path for each trial, sought over the range of the prior and of ``known``."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each trial's mean path and one draw, sought over the range of the prior and of ``known``."""
     path = problem.structure.paths[0]
     particles = int(np.clip(_PARTICLE_STEPS // path.points, 128, 1024))
     noise = random.standard_normal((particles, path.trials, path.dim))
     first = np.asarray(outline.centre) + np.asarray(outline.spread) * noise
     seeds = random.integers(2**30, size=2)
-    draws = np.asarray(_prior_draws(problem, values, first[: -(-64 // path.trials)], seeds[0]))
+    few = first[: -(-64 // path.trials)]
+    draws, moves = jax.device_get(_prior_draws(problem, values, few, seeds[0]))
     starts = np.quantile(first, [0.05, 0.95], axis=(0, 1))  # often wider than the later states
     known = np.concatenate([known.reshape(-1, path.dim), starts])
     draws = np.concatenate([draws[np.isfinite(draws).all(-1)], known[:1]])
     low, high = np.quantile(draws, [0.005, 0.995], axis=0)
     low, high = np.minimum(low, known.min(0)), np.maximum(high, known.max(0))
     margin = 0.05 * (high - low) + 1e-12
-    return np.asarray(
-        _filter(problem, values, first.swapaxes(0, 1), seeds[1], low - margin, high + margin)
-    )
+    box = np.stack([low - margin, high + margin])
+    speed = np.max(np.nan_to_num(moves, nan=np.inf) / (box[1] - box[0])) * (_GRID[path.dim] - 1)
+    every = np.int64(np.clip(_STRIDE / (speed + 1e-9), 1, 16))
+    return jax.device_get(_filter(problem, values, first.swapaxes(0, 1), seeds[1], box, every))

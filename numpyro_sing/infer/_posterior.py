@@ -17,13 +17,13 @@ from .._warnings import ApproximationWarning, warn
 from . import _importance
 from ._collapsed import TIGHT, Collapsed, Point
 from ._coordinates import per_coordinate
-from ._importance import K_HAT_LIMIT, Weighted
+from ._importance import Weighted
 from ._random import new_key
 from ._state import Posterior
 
 METHODS = ("importance", "mcmc", "gaussian")
 IMPORTANCE_LIMIT = 50  # sampled coordinates
-DRAW_TOLERANCE = 1e-3  # nats
+DRAW_TOLERANCE = 5e-3  # nats
 
 
 class _Whitened:
@@ -162,7 +162,7 @@ def infer(
     if chosen == "importance":
         found = _importance.sample(density.values, dim, random)
         ess = found.ess
-        if not (found.k_hat < K_HAT_LIMIT and ess >= 0.5 * _importance.ESS_TARGET):
+        if not (found.reliable and ess >= 0.5 * _importance.ESS_TARGET):
             chosen = "mcmc" if method is None else chosen
             trouble = f'{_weights(found)} Use posterior="mcmc".'
     if chosen == "mcmc":
@@ -170,9 +170,9 @@ def infer(
     if chosen == "gaussian":
         found, mean, covariance = _by_gaussian(density, random)
         ess = found.ess
-        if not found.k_hat < K_HAT_LIMIT and trouble is None:
+        if not found.reliable and trouble is None:
             trouble = (
-                f"{_weights(found)} The draws come from a Gaussian fitted to the posterior, and may "
+                f"{_weights(found)} The draws are of a Gaussian fitted to the posterior, and may "
                 'be too narrow or miss its skew. Use posterior="mcmc" for exact ones.'
             )
         found = found._replace(draws=np.zeros((0, dim)), weights=np.zeros(0))

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from ..data._arrays import as_array
 from ..data._limits import TooLargeError
 from . import _rules
+from ._devices import check_agreement
 from ._locality import locate
 from ._problem import Path, Problem, Program, Structure, Term, Values, split_arguments, widen
 from ._rules import Rule
@@ -20,17 +21,24 @@ from ._survey import Survey, check, survey
 
 _UNKNOWN = Structure((), (), (), None)
 _PROGRAMS_KEPT = 4
+_ANALYTIC_WORK = 1_000_000  # grid points times inducing points squared
 
 
 class Options(NamedTuple):
     expectation: str | None = None
     num_nodes: int | None = None
     parallel: bool | None = None
+    mesh: Any = None
+
+    @property
+    def quadrature(self) -> str | None:
+        """The kind of rule asked for in place of all closed forms."""
+        return None if self.expectation == "analytic" else self.expectation
 
     def checked(self) -> Options:
-        if self.expectation not in (None, *_rules.KINDS):
+        if self.expectation not in (None, *(kinds := ("analytic", *_rules.KINDS))):
             raise ValueError(
-                f"`expectation` must be None or one of {_rules.KINDS}, got {self.expectation!r}."
+                f"`expectation` must be None or one of {kinds}, got {self.expectation!r}."
             )
         if self.num_nodes is not None and not (
             isinstance(self.num_nodes, int) and self.num_nodes > 0
@@ -126,10 +134,13 @@ def centres(prepared: Prepared, trials: Any = slice(None)) -> dict[str, np.ndarr
 
 
 def _choose_rules(path: Path, terms: list[Term], options: Options) -> Path:
-    kind, size = options.expectation, options.num_nodes
+    kind, size = options.quadrature, options.num_nodes
     if path.kind == "affine" and kind is not None:
         path = path._replace(kind="general")
-    if path.kind == "general":
+    cheap = path.closed_form <= 16 or path.points * path.closed_form**2 <= _ANALYTIC_WORK
+    if path.closed_form and (options.expectation == "analytic" or (kind is None and cheap)):
+        path = path._replace(drift_rule=Rule("analytic", path.dim, 1))
+    elif path.kind == "general":
         rule = _rules.for_drift(path.name, kind, size, path.dim, path.points, path.drift_degree)
         path = path._replace(drift_rule=rule)
     if local := [t for t in terms if t.kind == "local" and t.paths == (path.name,)]:
@@ -201,6 +212,7 @@ def prepare(
 ) -> Prepared:
     """Check the model and its data, and decide how each expectation is taken."""
     problem, found = _survey(binder, args, kwargs, key, given)
+    check_agreement(options.mesh, (problem.data, jax.random.key_data(key), given))
     check(found)
     structure = found.structure
     given = given if earlier is None else earlier.check(structure)
@@ -225,7 +237,7 @@ def prepare(
         terms |= locality.terms
         owners |= locality.owners
         concave &= locality.concave
-    if options.expectation is not None:
+    if options.quadrature is not None:
         terms = {
             n: t._replace(kind="local") if t.kind == "quadratic" else t for n, t in terms.items()
         }
@@ -243,6 +255,7 @@ def prepare(
         terms=tuple(listed),
         joint_rule=joint_rule,
         parallel=options.parallel,
+        mesh=options.mesh,
         concave=concave,
     )
     structure = structure if earlier is None else with_rules(structure, earlier.rules)

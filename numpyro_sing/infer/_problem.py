@@ -33,6 +33,7 @@ class Path(NamedTuple):
     gp: str | None  # the site of the inducing values, if they are inferred
     drift_degree: float  # of the log transition density, in the earlier state
     noise_varies: bool  # with the state
+    closed_form: int  # the number of inducing points, if the drift's expectations are analytic
     drift_rule: Rule | None = None
     rule: Rule | None = None
 
@@ -91,6 +92,7 @@ class Structure:
     path_free: tuple[str, ...] = ()  # the deterministic sites that read no path
     joint_rule: Rule | None = None
     parallel: bool | None = None
+    mesh: Any = None  # the devices that share the trials
     traced: bool = True  # the model's arguments are inputs of compiled code, not constants
     concave: bool = False  # the likelihood is log-concave, as far as probes can tell
 
@@ -99,10 +101,21 @@ class Structure:
         return 1.0 if self.minibatch is None else self.minibatch.total / self.minibatch.size
 
     @property
+    def attributed(self) -> bool:
+        """Whether the ELBO is a sum over trials whose terms are known, given a GP's posterior."""
+        known = all(term.resolution != "none" for term in self.terms if term.paths)
+        return len(self.paths) == 1 and known
+
+    @property
     def separable(self) -> bool:
-        """Whether the ELBO is a sum over trials whose terms are known."""
-        attributed = all(term.resolution != "none" for term in self.terms if term.paths)
-        return len(self.paths) == 1 and self.paths[0].gp is None and attributed
+        """Whether nothing at all ties the trials together."""
+        return self.attributed and self.paths[0].gp is None
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether the posterior is Gaussian, with every expectation in closed form."""
+        quadratic = all(term.kind == "quadratic" for term in self.terms if term.paths)
+        return quadratic and all(path.kind in ("exact", "affine") for path in self.paths)
 
     @property
     def time_resolved(self) -> bool:
@@ -119,7 +132,7 @@ class Structure:
     @property
     def groups(self) -> int:
         """The number of step sizes."""
-        return self.paths[0].trials if self.separable else 1
+        return self.paths[0].trials if self.attributed else 1
 
     def signature(self) -> dict[str, Any]:
         """The latent sites and their shapes, as plain data."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array
 from ..chain import Chain, factorize, precision
 from ..chain.linalg import invert_lower, matmul, transpose
 from ..distributions._latent_sde import previous
+from ._devices import by_trial
 from ._elbo import Chains
 from ._problem import Structure, Values
 from ._targets import Target
@@ -27,7 +29,8 @@ class Proposal(NamedTuple):
 
 def by_group(structure: Structure, parts: Any) -> Array:
     """Sum ``(B, ...)`` arrays within each group."""
-    return sum(part.reshape(structure.groups, -1).sum(1) for part in jax.tree.leaves(parts))
+    sums = (part.reshape(structure.groups, -1).sum(1) for part in jax.tree.leaves(parts))
+    return functools.reduce(jnp.add, sums)
 
 
 def choose(structure: Structure, flags: Array, new: Any, old: Any) -> Any:
@@ -63,6 +66,12 @@ def _distance(old: Chain, new: Chain, valid: Array | None) -> tuple[Array, Array
     return (distance if valid is None else jnp.where(valid, distance, 0.0)), large
 
 
+def move_to(structure: Structure, target: Target) -> Chain:
+    """The chain with the target's precision, and as its mean the Newton step."""
+    scan = functools.partial(factorize, parallel=structure.parallel)
+    return by_trial(structure.mesh, scan, target.diag, target.lower, target.gradient)
+
+
 def propose(
     structure: Structure,
     chains: Chains,
@@ -78,12 +87,8 @@ def propose(
         rho, moves = step_size[:, None, None, None], {}
         for name, target in targets.items():
             diag, lower = precision(chains[name])
-            moves[name] = factorize(
-                (1 - rho) * diag + rho * target.diag,
-                (1 - rho) * lower + rho * target.lower,
-                rho[..., 0] * target.gradient,
-                parallel=structure.parallel,
-            )
+            blocks = (1 - rho) * diag + rho * target.diag, (1 - rho) * lower + rho * target.lower
+            moves[name] = move_to(structure, Target(rho[..., 0] * target.gradient, *blocks))
         sums = by_group(structure, [(move.mean, move.covariance) for move in moves.values()])
         return moves, step_size, wanted & ~jnp.isfinite(sums) & (step_size > SMALLEST_STEP), False
 

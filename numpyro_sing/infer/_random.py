@@ -1,4 +1,4 @@
-"""Randomness that costs no compile time: each use of JAX's generator adds a fraction of a second."""
+"""Randomness without compile time: each use of JAX's generator adds tenths of a second."""
 
 from __future__ import annotations
 

@@ -13,10 +13,11 @@ from ..chain import Chain, marginal_covariance
 from . import _particles
 from ._elbo import Chains
 from ._problem import Problem, Values
+from ._solution import Solution
 from ._start import RIVAL_STEPS, narrow, select
-from ._step import ROUGH, Solution, solve
+from ._step import ROUGH, solve
 
-_BETTER, _TIED = 0.5, 2.0  # nats
+_BETTER, _TIED, _STUCK = 0.5, 2.0, 5.0  # nats
 _APART = 4.0  # standard deviations
 
 
@@ -25,6 +26,7 @@ class Rivalry(NamedTuple):
 
     chains: Chains | None
     tied: np.ndarray
+    stuck: bool = False  # a trial gained so much that yet another start may help
 
 
 def _rivals(
@@ -34,7 +36,7 @@ def _rivals(
     structure, ((name, chain),) = problem.structure, best.items()
     if _particles.applies(structure):
         found = _particles.search(problem, values, outlines[name], np.asarray(chain.mean), random)
-        yield narrow({name: found}, outlines), RIVAL_STEPS
+        yield narrow({name: found[1]}, outlines), RIVAL_STEPS
     if not structure.concave:  # the commonest symmetry, which a random search misses half the time
         yield {name: chain._replace(mean=jax.device_put(-np.asarray(chain.mean)))}, 4
 
@@ -54,17 +56,15 @@ def _stretches(best: Solution, rival: Solution, by_time: bool) -> tuple[np.ndarr
 
 
 def challenge(
-    problem: Problem, values: Values, chains: Chains, outlines: Any, random: np.random.Generator
+    problem: Problem, values: Values, fit: Solution, outlines: Any, random: np.random.Generator
 ) -> Rivalry:
     """Fit from other starts, and take over every stretch on which one of them does better."""
     structure = problem.structure
     tied = np.zeros((structure.paths[0].trials, structure.paths[0].size), bool)
     if structure.unimodal or not structure.separable:
         return Rivalry(None, tied)
-    best, improved = None, False
-    for chains_tried, steps in _rivals(problem, values, chains, outlines, random):
-        best = solve(problem, values, chains, ROUGH, 0) if best is None else best
-        (name,) = best.local
+    best, (name,) = fit, fit.local
+    for chains_tried, steps in _rivals(problem, values, fit.chains, outlines, random):
         rival = solve(problem, values, chains_tried, ROUGH, steps)
         better, ties = _stretches(best, rival, structure.time_resolved)
         tied |= ties
@@ -75,8 +75,9 @@ def challenge(
             gain = (np.asarray(merged.local[name]) - np.asarray(best.local[name])).sum(1)
             if np.any(gain > _BETTER):
                 kept = select(gain[:, None] > _BETTER, merged.chains, best.chains)
-                best, improved = solve(problem, values, kept, ROUGH, 0), True
-    return Rivalry(best.chains if improved and best is not None else None, tied)
+                best = solve(problem, values, kept, ROUGH, 0)
+    gain = (np.asarray(best.local[name]) - np.asarray(fit.local[name])).sum(1)
+    return Rivalry(None if best is fit else best.chains, tied, bool(gain.max() > _STUCK))
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from ._elbo import Chains, active_steps, measure
 from ._problem import Problem, Structure, Values
 from ._reading import read, real_points
 from ._rules import Rule
-from ._step import Solution
+from ._solution import Solution
 from ._transitions import at_nodes, noise_precision, over_edges
 
 _POINT_ERROR = 0.02  # nats at one grid point
@@ -28,7 +28,7 @@ _MAX_RATE, _MAX_BIAS = 0.5, 0.5  # per step: relative change of the state, error
 
 
 def _inexact(rule: Rule | None, degree: float) -> bool:
-    if rule is None:
+    if rule is None or rule.kind == "analytic":
         return False
     return degree > (2 * rule.size - 1 if rule.kind == "gauss_hermite" else 3)
 
@@ -161,7 +161,7 @@ def _noise_gaps(problem: Problem, values: Values, chains: Chains) -> dict[str, A
         if callable(sde.diffusion):
             active = active_steps(path, real_points(sde))
             gaps[path.name] = (
-                over_edges(chunk, sde, path, chains[path.name], active)[1] / path.trials
+                over_edges(chunk, sde, path, chains[path.name], active, None)[1] / path.trials
             )
     return gaps
 
@@ -174,7 +174,7 @@ def check_noise(problem: Problem, values: Values, chains: Chains) -> None:
         if float(gap) > _MAX_NOISE_GAP:
             warn(
                 f"Site '{name}': the diffusion depends on the state, which a Gaussian chain cannot "
-                f"follow. That costs the bound {float(gap):.1f} nats a trial, more on a finer grid, "
+                f"follow. That costs the bound {float(gap):.1f} nats a trial, more on finer grids, "
                 "and makes the path and the diffusion look too certain and too small. Change to a "
                 "state whose noise is constant, such as the log for noise proportional to it.",
                 ApproximationWarning,

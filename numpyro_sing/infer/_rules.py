@@ -27,7 +27,7 @@ class Rule(NamedTuple):
     ``size`` is the nodes per axis of ``gauss_hermite``, and the number of nodes of the others.
     ``cubature`` is a symmetric, whitened Sobol set. ``monte_carlo`` gives each grid point its own
     antithetic draws, orthogonal to its neighbours'; they stay the same from step to step, so that
-    comparing two ELBOs involves no noise.
+    comparing two ELBOs involves no noise. ``analytic`` is one unused node for a closed form.
     """
 
     kind: str
@@ -63,6 +63,8 @@ class Rule(NamedTuple):
 
 @functools.lru_cache(32)
 def _table(rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+    if rule.kind == "analytic":
+        return np.zeros((1, rule.dim)), np.ones(1)
     if rule.kind == "gauss_hermite":
         points, weights = np.polynomial.hermite_e.hermegauss(rule.size)
         index = np.array(list(itertools.product(range(rule.size), repeat=rule.dim)))

@@ -18,8 +18,8 @@ from ._problem import Problem, Structure
 from ._progress import Progress
 from ._random import generator
 from ._restart import challenge
+from ._solution import Solution
 from ._state import SINGState
-from ._step import Solution
 from ._survey import outlines
 
 _MAX_RESTARTS = 3
@@ -49,6 +49,10 @@ class Run(Progress):
                 f"It took all {self.num_steps} steps. Raise num_steps, or go on from "
                 "init_state=result.state."
             )
+            if not self.stuck and not np.isfinite(
+                _review.check_quadrature(self.problem, *self._here()).error
+            ):
+                reason += f" The model is not finite at states close to the path. {POSITIVE_REMEDY}"
             warn(f"SING did not converge. {reason}", ConvergenceWarning)
         else:
             self.warn_of_approximations()
@@ -96,9 +100,9 @@ class Run(Progress):
             self.bar.set_description("Trying other starts")
             random = generator(self.state.rng_key, 3, self._restarts)
             found = challenge(
-                self.problem, values, solution.chains, outlines(self.problem, values), random
+                self.problem, values, solution, outlines(self.problem, values), random
             )
-            self._restarts = 0 if found.chains is None else self._restarts - 1
+            self._restarts = self._restarts - 1 if found.stuck else 0
             self.tied = {self.state.structure.paths[0].name: found.tied}
             self.bar.set_description("")
             if found.chains is not None and self.left:
@@ -134,9 +138,9 @@ class Run(Progress):
                 trial, time = np.argwhere(tied)[0]
                 warn(
                     f"Site '{name}': the posterior has several modes. A distant path fits about as "
-                    f"well at {tied.sum()} of {tied.size} grid points, first at point {time} of trial "
-                    f"{trial}, and a Gaussian shows only one. Break the symmetry with a prior or "
-                    "more data, or use MCMC; result.diagnostics.ambiguous marks the points.",
+                    f"well at {tied.sum()} of {tied.size} grid points, first at point {time} of "
+                    f"trial {trial}, and a Gaussian shows only one. Break the symmetry with a "
+                    "prior or more data, or use MCMC; see result.diagnostics.ambiguous.",
                     ApproximationWarning,
                 )
 

@@ -13,7 +13,8 @@ from . import _particles
 from ._elbo import Chains
 from ._failure import explain
 from ._problem import Problem, Values
-from ._step import ROUGH, Solution, solve
+from ._solution import Solution
+from ._step import ROUGH, solve
 from ._survey import Outline
 
 RIVAL_STEPS = 40
@@ -32,7 +33,7 @@ def narrow(
         sd = width * np.where(sd > 0, sd, 1e-3)
         sd[:, 0] = np.minimum(sd[:, 0], 0.3 * width * outline.spread)
         scale = sd[..., None] * np.eye(mean.shape[-1])
-        chains[name] = jax.device_put(Chain(mean, np.zeros_like(scale), scale, scale**2))
+        chains[name] = Chain(*jax.device_put((mean, np.zeros_like(scale), scale, scale**2)))
     return chains
 
 
@@ -82,13 +83,13 @@ def start(
     chains = _finite_start(problem, values, means, outlines)
     if not structure.concave and _particles.applies(structure):
         (name,) = means
-        found = narrow(
-            {name: _particles.search(problem, values, outlines[name], means[name], random)},
-            outlines,
-        )
-        plain, searched = (solve(problem, values, c, ROUGH, 3) for c in (chains, found))
-        better = np.asarray(searched.local[name]).sum(1) > np.asarray(plain.local[name]).sum(1)
-        return select(better[:, None], searched.chains, plain.chains)
+        found = _particles.search(problem, values, outlines[name], means[name], random)
+        best = np.full(structure.groups, -np.inf)
+        for first in (chains, *(narrow({name: path}, outlines) for path in found)):
+            tried = solve(problem, values, first, ROUGH, 3)
+            elbo = np.asarray(tried.local[name]).sum(1)
+            chains, best = select((elbo > best)[:, None], tried.chains, chains), np.fmax(best, elbo)
+        return chains
     if all(path.kind != "general" for path in structure.paths):
         return chains
     chains = follow_data(problem, values, chains)[0]

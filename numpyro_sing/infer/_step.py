@@ -10,30 +10,15 @@ import numpy as np
 from jaxtyping import Array
 
 from ._compile import compiled
+from ._conjugate import solve_exactly
 from ._elbo import Chains, Evaluation, evaluate
-from ._inducing import Inducing
 from ._loops import hoist
 from ._problem import Problem, Values
 from ._proposal import SMALLEST_STEP, Proposal, by_group, choose, propose
 from ._reading import read, real_points
+from ._solution import HISTORY, Solution
 
-HISTORY = 16
 ROUGH = 1e-2  # a tolerance for comparing optima, in nats
-
-
-class Solution(NamedTuple):
-    """The outcome of some steps. Each group is a trial, or all of them if they are coupled."""
-
-    chains: Chains
-    elbo: Array
-    local: dict[str, Array]
-    inducing: dict[str, Inducing]
-    step_sizes: Array  # for each group's next step
-    steps: Array
-    history: Array  # the ELBO after each of the first steps
-    finished: Array  # for each group: further steps would not help
-    converged: Array  # for each group: finished, at an optimum
-    decrement: Array  # for each group: the squared natural gradient, in nats
 
 
 class _Loop(NamedTuple):
@@ -60,7 +45,7 @@ def _next_step_size(tried: Proposal, gain: Array, predicted: Array, accepted: Ar
     return jnp.where(step_size > 0.93, 1.0, step_size)
 
 
-@compiled()
+@compiled(shared=True)
 def _solve(
     problem: Problem, values: Values, chains: Chains, step_sizes: Array, limits: Array
 ) -> Solution:
@@ -68,26 +53,37 @@ def _solve(
     tolerance, max_steps, fixed = limits
     valid = {name: real_points(sde) for name, sde in read(problem, values).sdes.items()}
     assess = hoist(lambda chains: evaluate(problem, values, chains, gradient=True), chains)
+    # A GP drift ties the trials together, but each can be judged alone under its old posterior.
+    lagged = structure.groups > 1 and not structure.separable
+    alone = structure.separable or lagged
     points = sum(path.points for path in structure.paths) / structure.groups
     tolerance *= jnp.where(tolerance >= ROUGH, np.clip(points / 100, 1, 25), 1)
 
     def body(loop: _Loop) -> _Loop:
         tried, first = loop.proposal, loop.steps < 0
-        new, old = assess(tried.chains), loop.current
+        old = loop.current
+        if lagged:
+            new = evaluate(problem, values, tried.chains, gradient=False, inducing=old.inducing)
+        else:
+            new = assess(tried.chains)
         gain = by_group(structure, jax.tree.map(jnp.subtract, new.local, old.local))
         rounding = by_group(structure, jax.tree.map(jnp.abs, old.local))
-        if not structure.separable:
+        if not alone:
             gain, rounding = gain + new.rest - old.rest, rounding + jnp.abs(old.rest)
         rounding = 1e-10 + 1e-13 * rounding
         predicted = structure.weight * tried.distance / tried.step_size
-        finite = jnp.isfinite(gain + by_group(structure, new.targets))
+        finite = jnp.isfinite(by_group(structure, (gain, new.targets)))
         # Below the ELBO's rounding error only the length of the step tells of progress.
         minute = ~first & (predicted < 1e3 * rounding)
         good = finite & ((fixed > 0) | (gain >= -rounding))
-        accepted = first | (good & ~loop.finished)
+        accepted = first | (good & (lagged | ~loop.finished))
 
         chains = choose(structure, accepted, tried.chains, loop.chains)
-        if structure.separable:
+        if lagged:
+            current = assess(chains)
+            sound = jnp.isfinite(by_group(structure, (current.local, current.targets)))
+            finite = jnp.where(first, sound, finite)
+        elif alone:
             kept = choose(structure, accepted, (new.local, new.targets), (old.local, old.targets))
             current = Evaluation(kept[0], jnp.where(first, new.rest, old.rest), {}, kept[1])
         else:
@@ -96,8 +92,9 @@ def _solve(
         step_size = _next_step_size(tried, gain, predicted, accepted)
         step_size = jnp.where(minute & accepted, tried.step_size * 0.7**loop.stalls, step_size)
         step_size = jnp.where((fixed > 0) & accepted & ~first, fixed, step_size)
-        step_size = jnp.where(first | loop.finished, tried.step_size, step_size)
-        ended = loop.finished | (first & ~finite)
+        resting = loop.finished & (accepted | (not lagged))
+        step_size = jnp.where(first | resting, tried.step_size, step_size)
+        ended = (loop.finished & (not lagged)) | (first & ~finite)
         proposal = propose(structure, chains, current.targets, step_size, valid, ~ended)
 
         decrement = proposal.distance / proposal.step_size**2
@@ -174,4 +171,8 @@ def solve(
     step_sizes = np.ones(problem.structure.groups) if step_sizes is None else step_sizes
     limits = (tolerance, max_steps, fixed)
     xp: Any = jnp if any(isinstance(limit, jax.core.Tracer) for limit in limits) else np
+    if problem.structure.conjugate and isinstance(fixed, int | float) and fixed in (0, 1):
+        return solve_exactly(
+            problem, values, chains, xp.array(limits[:2], float), once=max_steps == 1
+        )
     return _solve(problem, values, chains, step_sizes, xp.array(limits, float))

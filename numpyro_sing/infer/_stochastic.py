@@ -23,8 +23,9 @@ from ._elbo import Chains, active_steps, evaluate
 from ._outputs import newton_step, output_sites
 from ._problem import Problem, Structure, Values, widen
 from ._reading import bound_model, read, real_points
+from ._solution import Solution
 from ._state import SINGState
-from ._step import Solution, solve
+from ._step import solve
 
 _COOLING = 0.95  # the relaxation falls at least this fast
 
@@ -125,7 +126,7 @@ def central_values(problem: Problem, free: Values, *, learner: Learner) -> Value
     return jax.tree.map(lambda array: array.mean(0), draws)
 
 
-@compiled("learner")
+@compiled("learner", shared=True)
 def _improve(
     problem: Problem, state: Any, solution: Solution, batch: Values, key: Array, *, learner: Learner
 ) -> tuple[Any, Array]:

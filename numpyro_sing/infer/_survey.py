@@ -162,6 +162,7 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
         kind, linear = "general", False
     else:
         kind = "exact" if sde.method == "exact" else "affine" if linear else "general"
+    analytic = gp and hasattr(sde.drift.kernel, "expectations") and not callable(sde.diffusion)
     power = math.inf if own["noise"][name] else 2 * max(own["drift"][name], 1)
     return Path(
         name,
@@ -174,6 +175,7 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
         gp,
         power,
         bool(own["noise"][name]),
+        len(sde.drift.points) if analytic else 0,
     )
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from ..chain import Chain
 from ..chain.linalg import cholesky, invert_lower, log_diagonal, matmul, matvec, transpose
 from ..distributions._latent_sde import LatentSDE, previous
+from ._devices import on_shares
 from ._loops import map_chunks
 from ._problem import Path
 from ._targets import Edge, blocks
@@ -87,6 +88,7 @@ def over_edges(
     path: Path,
     chain: Chain,
     active: Array,
+    mesh: Any,
 ) -> tuple[Any, Any]:
     """Apply ``function(pairs, items, nodes, counted)`` to cache-sized chunks of all transitions."""
     rule = path.drift_rule
@@ -107,9 +109,15 @@ def over_edges(
         return function(pairs, items, nodes, fresh & active)
 
     most = min(_CHUNK_NODES // rule.total, _CHUNK_NUMBERS // (path.dim * (rule.total + path.dim)))
-    flat = jax.tree.map(lambda a: a.reshape(path.points, *a.shape[2:]), rows)
-    each, total = map_chunks(chunk, flat, max(most, 16))
-    return jax.tree.map(lambda a: a.reshape(*active.shape, *a.shape[1:]), each), total
+    most = _CHUNK_NUMBERS // path.closed_form**2 if rule.kind == "analytic" else most
+
+    def share(rows: Any, real: Array) -> tuple[Any, Any]:
+        shape, rows = rows[-1].shape, (*rows[:-1], rows[-1] & real[:, None])
+        flat = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[2:]), rows)
+        each, total = map_chunks(chunk, flat, max(most, 16))
+        return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), each), total
+
+    return on_shares(mesh, share, rows)
 
 
 def at_nodes(
@@ -128,18 +136,10 @@ def noise_precision(sde: LatentSDE, x: Array, item: Any) -> Array:
     return matmul(transpose(invert_lower(root)), invert_lower(root))
 
 
-def expect_general(
-    sde: LatentSDE,
-    path: Path,
-    chain: Chain,
-    active: Array,
-    relaxation: Array,
-    uncertainty: Callable[[Array, Array], Array] | None,
-    gradient: bool,
-) -> tuple[Array, Edge | None]:
-    """By quadrature. ``uncertainty(x, precision)`` is tr(precision Cov f(x)) of a random drift."""
-    assert path.drift_rule is not None
-    weights = path.drift_rule.table()[1]
+def at_one_node(
+    sde: LatentSDE, relaxation: Array, uncertainty: Callable[[Array, Array], Array] | None = None
+) -> Callable[[Pair, Any, Array], Array]:
+    """The integrand. ``uncertainty(x, precision)`` is tr(precision Cov f(x)) of a random drift."""
 
     def log_density(pair: Pair, item: Any, node: Array) -> Array:
         x, increment = pair.at(node)
@@ -158,6 +158,22 @@ def expect_general(
         span = dt * relaxation[1]
         return -0.5 * squares / span - log_root - len(x) * (0.5 * jnp.log(span) + _HALF_LOG_TAU)
 
+    return log_density
+
+
+def expect_general(
+    log_density: Callable[[Pair, Any, Array], Array],
+    sde: LatentSDE,
+    path: Path,
+    chain: Chain,
+    active: Array,
+    gradient: bool,
+    mesh: Any,
+) -> tuple[Array, Edge | None]:
+    """Sum ``log_density(pair, item, node)`` over the nodes of the path's rule."""
+    assert path.drift_rule is not None
+    weights = path.drift_rule.table()[1]
+
     def chunk(pairs: Pair, items: Any, nodes: Array, _: Array) -> tuple[Any, None]:
         def expectation(pairs: Pair) -> Array:
             return jnp.sum(weights[:, None] * at_nodes(log_density, pairs, items, nodes), 0)
@@ -169,4 +185,4 @@ def expect_general(
         edge = Edge(by.mean, by.before, *blocks(pairs.root, pairs.gain, by.root, by.gain, by.noise))
         return (value, edge), None
 
-    return over_edges(chunk, sde, path, chain, active)[0]
+    return over_edges(chunk, sde, path, chain, active, mesh)[0]

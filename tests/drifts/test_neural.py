@@ -10,7 +10,8 @@ def test_values_and_gradients():
     rng = np.random.default_rng(0)
     w, b, v, c, x = (rng.normal(size=s) for s in [(2, 5), 5, (5, 2), 2, (3, 4, 2)])
     drift = NeuralDrift([(w, b), (v, c)])
-    np.testing.assert_allclose(jax.jit(drift)(x), np.logaddexp(0, x @ w + b) @ v + c)
+    hidden = x @ w + b
+    np.testing.assert_allclose(jax.jit(drift)(x), (hidden + np.sqrt(hidden**2 + 4)) / 2 @ v + c)
     gradient = jax.jit(jax.grad(lambda f: f(x, 0.0).sum()))(drift)
     np.testing.assert_allclose(gradient.layers[1][1], [12, 12])
 

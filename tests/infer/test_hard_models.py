@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,8 @@ KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning")
 
 
-@pytest.mark.filterwarnings("ignore:.*several modes:numpyro_sing.ApproximationWarning")
 def test_place_cells_reach_the_best_optimum_even_from_a_misleading_start():
+    warnings.filterwarnings("ignore", ".*several modes")  # short trials begin ambiguously
     task = tasks.place_cells(num_trials=4, num_steps=400)
     model, args = models.known(task, 3.0)
     sing = SING(model)

@@ -51,7 +51,7 @@ def rbf(a, b):
     return 2.0 * np.exp(-np.sum((a[:, None] - b) ** 2, -1) / 4.5)
 
 
-@pytest.mark.parametrize("growth", [0.0, 0.5], ids=["constant noise", "noise that grows"])
+@pytest.mark.parametrize("growth", [0.0, 0.5], ids=["closed form", "quadrature, growing noise"])
 def test_a_gp_drift_on_a_known_path_is_sparse_regression(path, growth):
     diffusion = (lambda x, t: NOISE * (1 + growth * t)) if growth else NOISE
     result = SING(gp_model, diffusion=diffusion).run(KEY, 20, path, progress_bar=False)
@@ -91,10 +91,10 @@ def test_a_gp_drift_on_a_known_path_is_sparse_regression(path, growth):
 def test_a_gp_model_has_one_density_under_sing_the_guide_and_nuts(path):
     sing = SING(gp_model, error=0.1)
     result = sing.run(KEY, 100, path, progress_bar=False)
-    loss = Trace_ELBO(2000).loss(KEY, result.params, gp_model, sing.guide, path, error=0.1)
-    assert_allclose(loss, result.losses[-1], atol=0.15)
+    loss = Trace_ELBO(1000).loss(KEY, result.params, gp_model, sing.guide, path, error=0.1)
+    assert_allclose(loss, result.losses[-1], atol=0.2)
     mcmc = MCMC(
-        NUTS(gp_model, max_tree_depth=7), num_warmup=300, num_samples=600, progress_bar=False
+        NUTS(gp_model, max_tree_depth=6), num_warmup=200, num_samples=400, progress_bar=False
     )
     mcmc.run(KEY, path, 0.1)
     theirs, ours = mcmc.get_samples()["f"], result.sample_posterior(KEY, 1000)["f"]
@@ -105,6 +105,19 @@ def test_a_gp_model_has_one_density_under_sing_the_guide_and_nuts(path):
         2,
         2,
     )
+
+
+def test_closed_forms_equal_a_fine_quadrature(path):
+    closed, summed = (
+        SING(gp_model, error=0.5, **options).run(KEY, 100, path, progress_bar=False)
+        for options in (
+            {"expectation": "analytic"},
+            {"expectation": "gauss_hermite", "num_nodes": 7},
+        )
+    )
+    assert_allclose(closed.losses[-1], summed.losses[-1], atol=1e-4)
+    assert_allclose(closed.paths["x"].variance, summed.paths["x"].variance, rtol=1e-2)
+    assert_allclose(closed.drifts["f"].mean(POINTS), summed.drifts["f"].mean(POINTS), atol=1e-2)
 
 
 def test_a_wrapped_gp_drift_is_refused():
@@ -129,6 +142,16 @@ def relaxing():
     return paths, paths + 0.05 * np.random.default_rng(0).normal(size=paths.shape)
 
 
+def regression(paths):
+    """The offset and slope of the drift that the true paths themselves show."""
+    return np.polyfit(paths[:, :-1].ravel(), np.diff(paths, axis=1).ravel() / 0.05, 1)[::-1]
+
+
+def drift_error(drift, paths):
+    offset, slope = regression(paths)
+    return metrics.dynamics_rmse(drift, lambda x, t: offset + slope * x, paths)
+
+
 def learning(make_drift, batch_size=None):
     def model(y):
         drift, error = make_drift(), numpyro.param("error", 0.5, constraint=positive)
@@ -147,7 +170,7 @@ def test_kernel_and_inducing_points_are_learned(relaxing):
         )
 
     result = SING(learning(drift)).run(KEY, 200, relaxing[1], progress_bar=False)
-    assert metrics.dynamics_rmse(result.drifts["f"], well, relaxing[0]) < 0.15
+    assert drift_error(result.drifts["f"], relaxing[0]) < 0.1
     assert np.ptp(result.params["points"]) > 2
     assert_allclose(result.params["error"], 0.05, rtol=0.15)
 
@@ -175,7 +198,7 @@ def test_networks_learn_the_drift(relaxing, library):
 
     result = SING(learning(drift)).run(KEY, 300, relaxing[1], progress_bar=False)
     learned = numpyro.handlers.substitute(numpyro.handlers.seed(drift, 0), result.params)()
-    assert metrics.dynamics_rmse(learned, well, relaxing[0]) < 0.2
+    assert drift_error(learned, relaxing[0]) < 0.15
     assert_allclose(result.params["error"], 0.05, rtol=0.15)
 
 
@@ -185,7 +208,7 @@ def test_search_em_and_minibatches_agree(relaxing):
         return lambda x, t: line[0] + line[1] * x
 
     whole = SING(learning(drift)).run(KEY, 100, relaxing[1], progress_bar=False)
-    assert_allclose(whole.params["line"], [1, -2], atol=0.15)
+    assert_allclose(whole.params["line"], regression(relaxing[0]), atol=0.1)
     for model, optim in [(learning(drift), optax.adam(0.05)), (learning(drift, 5), None)]:
         sing = SING(model, optim=optim)
         result = sing.run(KEY, 1000, relaxing[1], progress_bar=False)

@@ -104,7 +104,7 @@ def test_updates_reach_the_mode_under_jit(default):
 
 def test_mcmc_takes_over_when_the_weights_are_poor(default, exact, monkeypatch):
     monkeypatch.setattr(_importance, "smooth", lambda w: (np.full(len(w), 1 / len(w)), 1.0))
-    monkeypatch.setattr(_importance, "_BATCHES", (64,))
+    monkeypatch.setattr(_importance, "_BATCHES", ((64, False),))
     result = default[0].run(KEY, 100, DATA, progress_bar=False)
     assert result.diagnostics.method == "mcmc"
     assert_matches(result.sample_posterior(KEY, 2000), exact, 0.2, 0.15)
