@@ -1,12 +1,10 @@
-"""The baselines of the inference benchmarks, and what those benchmarks share.
+"""The baselines of the inference benchmarks.
 
 The dynamax baselines need ``pip install dynamax``; without it their rows say so.
 """
 
-import argparse
 import itertools
 import time
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -16,59 +14,13 @@ import numpyro.distributions as dist
 from numpyro import optim
 
 from benchmarks import vdp
-from numpyro_sing import SINGWarning, latent_sde, metrics, observe
+from benchmarks.report import row, timed_run
+from numpyro_sing import latent_sde, metrics, observe
 from numpyro_sing.chain import Chain, affine_scan, entropy, factorize, precision
 from numpyro_sing.chain import marginal_covariance as covariance_of
 from numpyro_sing.chain.linalg import cholesky, matvec
 
 COLUMNS = "method", "iterations", "ELBO", "latents RMSE", "seconds"
-
-
-def parser(description):
-    made = argparse.ArgumentParser(description=description)
-    made.add_argument("--seeds", type=int, default=5, help="the number of seeds")
-    made.add_argument("--quick", action="store_true", help="a small size, to check that it runs")
-    return made
-
-
-def header(*columns):
-    print()
-    row(*columns)
-    print("|---" * len(columns) + "|", flush=True)
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-class Timed(NamedTuple):
-    result: Any
-    seconds: float
-    warnings: list[str]
-
-    @property
-    def elbo(self):
-        return -float(self.result.losses[-1])
-
-    @property
-    def steps(self):
-        return f"{len(self.result.losses)}{'' if self.result.converged else ' (not converged)'}"
-
-
-def timed_run(sing, seed, num_steps, *args, **kwargs):
-    """``sing.run``, with its wall time and the warnings that it gave."""
-    begun = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = sing.run(jax.random.key(seed), num_steps, *args, progress_bar=False, **kwargs)
-    messages = [str(w.message) for w in caught if issubclass(w.category, SINGWarning)]
-    return Timed(result, time.perf_counter() - begun, messages)
-
-
-def print_warnings(messages):
-    """Each message that starts in a new way, once."""
-    for message in {message[:40]: message for message in messages}.values():
-        print(f"\nWarning: {message}")
 
 
 def gaussian_model(task, initial_variance):
@@ -133,7 +85,7 @@ class Smoothed(NamedTuple):
     elbo: float = np.nan
 
 
-def report(name, iterations, truth, method):
+def measure(name, iterations, truth, method):
     """Run ``method``, which returns a ``Smoothed``, and print its row of ``COLUMNS``."""
     begun = time.perf_counter()
     try:

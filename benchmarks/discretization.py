@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 from benchmarks import baselines, vdp
-from benchmarks.baselines import header, row
+from benchmarks.report import header, parser, row
 from numpyro_sing import SING, latent_sde, observe
 
 SIGMA, NOISE, DURATION, NODES = 0.7, 0.5, 2.0, 12
@@ -77,7 +77,7 @@ def discrete_elbo(sing, coefficients, start, y, num_steps, size):
 
 
 def main():
-    options = baselines.parser(__doc__).parse_args()
+    options = parser(__doc__).parse_args()
     counts = 4 ** np.arange(2, 5 if options.quick else 7)
     sing = SING(model, expectation="gauss_hermite", num_nodes=NODES)
     steps = (f"gap at Δt = 1/{count / DURATION:.0f}" for count in counts)

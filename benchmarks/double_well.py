@@ -9,9 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.stats import norm
 
-from benchmarks import baselines
-from benchmarks.baselines import header, row, timed_run
 from benchmarks.exact import moments, smooth
+from benchmarks.report import header, parser, print_warnings, row, timed_run
 from numpyro_sing import SING, latent_sde, observe
 
 STEP, SIGMA, NOISE, EVERY = 0.02, 1.0, 0.5, 25
@@ -81,7 +80,7 @@ def direct(seeds, size):
             *(f"{value:.0%}" for value in covered),
         )
         messages += fit.warnings
-    baselines.print_warnings(messages)
+    print_warnings(messages)
 
 
 def squared(seeds, size):
@@ -99,7 +98,7 @@ def squared(seeds, size):
 
 
 def main():
-    options = baselines.parser(__doc__).parse_args()
+    options = parser(__doc__).parse_args()
     size = 251 if options.quick else 2001
     direct(options.seeds, size)
     squared(options.seeds, size)

@@ -1,23 +1,15 @@
 """The Lorenz attractor among random walks, in up to 50 dimensions, beside the paper's table."""
 
-import resource
-import sys
 
 import jax
 import numpy as np
 
 from benchmarks import baselines, tasks
-from benchmarks.baselines import header, row, timed_run
+from benchmarks.report import header, parser, peak_gib, print_warnings, row, timed_run
 from numpyro_sing import SING, metrics
 
 MAX_STEPS = 60
 PAPER = {3: 0.1419, 5: 0.1870, 10: 0.2726, 20: 0.3978, 50: 0.6778}  # its Monte Carlo column
-
-
-def peak_memory():
-    """The largest resident size of this process so far, in GiB."""
-    unit = 2**30 if sys.platform == "darwin" else 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def measure(dim, seeds, size):
@@ -33,21 +25,23 @@ def measure(dim, seeds, size):
         messages += fit.warnings
         fit = sing.last_result = None  # so that two fits are never held at once
     mean, worst = (f"{e:.4f} ({e / PAPER[dim] - 1:+.1%})" for e in (np.mean(errors), max(errors)))
-    cost = ", ".join(steps), ", ".join(seconds), f"{peak_memory():.1f}"
+    cost = ", ".join(steps), ", ".join(seconds), f"{peak_gib():.1f}"
     row(dim, f"{PAPER[dim]:.4f}", mean, worst, *cost)
     return messages
 
 
 def main():
-    parser = baselines.parser(__doc__)
-    parser.add_argument("--dims", type=int, nargs="+", choices=PAPER, help="D = 50 takes one seed")
-    options = parser.parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument(
+        "--dims", type=int, nargs="+", choices=PAPER, help="D = 50 takes one seed"
+    )
+    options = arguments.parse_args()
     size = {"num_trials": 2, "num_steps": 200} if options.quick else {}
     header("D", "paper", "mean RMSE", "worst RMSE", "steps", "seconds", "peak memory, GiB")
     messages = []
     for dim in sorted(options.dims or ([3, 5] if options.quick else PAPER)):
         messages += measure(dim, 1 if dim == 50 else options.seeds, size)
-    baselines.print_warnings(messages)
+    print_warnings(messages)
 
 
 if __name__ == "__main__":

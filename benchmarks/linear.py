@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 
 from benchmarks import baselines, tasks, vdp
-from benchmarks.baselines import header, report, row, timed_run
+from benchmarks.report import header, parser, print_warnings, row, timed_run
 from numpyro_sing import SING, metrics
 
 INITIAL_VARIANCE, ITERATIONS = 3.0, 20
@@ -25,14 +25,20 @@ def compare_baselines(sing, task):
     )
     header(*baselines.COLUMNS)
     baselines.run_sing(sing, ITERATIONS, baselines.gaussian_arguments(task), truth)
-    report("Kalman smoother", 1, truth, lambda: baselines.run_kalman(task, INITIAL_VARIANCE))
-    report("VDP, ω = 1", ITERATIONS, truth, lambda: baselines.run_vdp(model, y, ITERATIONS, 1.0))
+    baselines.measure(
+        "Kalman smoother", 1, truth, lambda: baselines.run_kalman(task, INITIAL_VARIANCE)
+    )
+    baselines.measure(
+        "VDP, ω = 1", ITERATIONS, truth, lambda: baselines.run_vdp(model, y, ITERATIONS, 1.0)
+    )
     name = f"Adam, best of {len(RATES)} rates"
-    report(name, ITERATIONS, truth, lambda: baselines.run_adam(model, y, ITERATIONS, RATES))
+    baselines.measure(
+        name, ITERATIONS, truth, lambda: baselines.run_adam(model, y, ITERATIONS, RATES)
+    )
 
 
 def main():
-    options = baselines.parser(__doc__).parse_args()
+    options = parser(__doc__).parse_args()
     size = {"num_trials": 2, "num_steps": 100} if options.quick else {}
     first = tasks.linear(**size)
     model = baselines.gaussian_model(first, INITIAL_VARIANCE)
@@ -45,7 +51,7 @@ def main():
         row(seed, fit.steps, f"{fit.elbo:,.1f}", f"{error:.4f}", f"{fit.seconds:.2f}")
         messages += fit.warnings
     compare_baselines(SING(model), first)
-    baselines.print_warnings(messages)
+    print_warnings(messages)
 
 
 if __name__ == "__main__":

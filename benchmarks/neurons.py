@@ -21,7 +21,7 @@ from benchmarks import models, real, report
 from numpyro_sing import SING, latent_sde, observe, pca_loadings, stack_trials
 
 BIN = 2  # recorded bins of 50 ms in one bin of the model
-LONGEST = 200  # longer segments are cut, so that little of the batch is padding
+LONGEST = 80  # longer segments are cut, so that little of the batch is padding
 
 
 def trials(values, segment):
@@ -34,6 +34,7 @@ def trials(values, segment):
 
 
 def smoothed(counts):
+    """Square roots of the counts, smoothed over time."""
     seen = np.isfinite(counts)
     weight = gaussian_filter1d(seen.astype(float), 2.0, axis=1)
     total = gaussian_filter1d(np.sqrt(np.nan_to_num(counts)), 2.0, axis=1)
@@ -120,11 +121,12 @@ def main():
         ((train, lengths), (test, test_lengths)), angles, dt = load(name)
         held = np.arange(train.shape[-1]) % 4 == 0
         baseline = np.nanmean(train, (0, 1))[held]
-        axes, mean, scores = pca_loadings(smoothed(train), 2)
+        unit = np.nanstd(smoothed(train), (0, 1))  # or a few busy neurons would decide the start
+        axes, mean, scores = pca_loadings(smoothed(train) / unit, 2)
         loadings, offset = poisson_regression(scores, train)
 
-        def project(counts, use, axes=axes, mean=mean):
-            return (smoothed(counts)[..., use] - mean[use]) @ np.linalg.pinv(axes[use]).T
+        def project(counts, use, axes=axes, mean=mean, unit=unit):
+            return (smoothed(counts) / unit - mean)[..., use] @ np.linalg.pinv(axes[use]).T
 
         weights, bias = poisson_regression(project(train, ~held), train[..., held])
         score = bits(test[..., held], np.exp(project(test, ~held) @ weights.T + bias), baseline)

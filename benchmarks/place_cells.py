@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from benchmarks import baselines, models, tasks, vdp
-from benchmarks.baselines import header, report, row, timed_run
+from benchmarks.report import header, parser, print_warnings, row, timed_run
 from numpyro_sing import SING, metrics
 
 INITIAL_VARIANCE, MAX_STEPS = 3.0, 60
@@ -25,16 +25,20 @@ def compare_baselines(task, iterations):
     header(*baselines.COLUMNS)
     baselines.run_sing(SING(known), MAX_STEPS, args, truth)
     for name, nodes in (("linearised", None), ("5 nodes an axis", 5)):
-        report(
+        baselines.measure(
             f"conditional moments, {name}",
             1,
             truth,
             lambda n=nodes: baselines.run_conditional_moments(task, INITIAL_VARIANCE, n),
         )
     name = f"VDP, ω = {OMEGA}"
-    report(name, iterations, truth, lambda: baselines.run_vdp(model, y, iterations, OMEGA))
+    baselines.measure(
+        name, iterations, truth, lambda: baselines.run_vdp(model, y, iterations, OMEGA)
+    )
     name = f"Adam, best of {len(RATES)} rates"
-    report(name, iterations, truth, lambda: baselines.run_adam(model, y, iterations, RATES))
+    baselines.measure(
+        name, iterations, truth, lambda: baselines.run_adam(model, y, iterations, RATES)
+    )
 
 
 def compare_starts(seeds, size):
@@ -53,13 +57,13 @@ def compare_starts(seeds, size):
         gap = f"{fit.elbo - best.elbo:+.1f}"
         row(seed, fit.steps, f"{fit.seconds:.1f}", f"{fit.elbo:,.1f}", error, gap, floor)
         messages += fit.warnings
-    baselines.print_warnings(messages)
+    print_warnings(messages)
 
 
 def main():
-    parser = baselines.parser(__doc__)
-    parser.add_argument("--baseline-trials", type=int, default=4, help="0 skips the baselines")
-    options = parser.parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--baseline-trials", type=int, default=4, help="0 skips the baselines")
+    options = arguments.parse_args()
     size = {"num_trials": 2, "num_steps": 200} if options.quick else {}
     if options.seeds:
         compare_starts(options.seeds, size)

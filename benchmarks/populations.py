@@ -7,8 +7,8 @@ import numpy as np
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, init_to_median
 
-from benchmarks import baselines, real
-from benchmarks.baselines import header, row, timed_run
+from benchmarks import real
+from benchmarks.report import header, parser, print_warnings, row, timed_run
 from numpyro_sing import SING, LatentSDEReparam, compare
 
 MAX_STEPS = 200
@@ -38,7 +38,7 @@ def great_tit(seeds):
         )
         messages += [message for fit in fits for message in fit.warnings]
     row("pomp", *POMP.values(), f"{POMP_LOG_LIKELIHOOD} (log-likelihood)", "", "", "")
-    baselines.print_warnings(messages)
+    print_warnings(messages)
 
 
 def boarding_school(seeds, draws):
@@ -80,11 +80,11 @@ def boarding_school(seeds, draws):
         f"{sum(fit.result.converged for fit in fits)} of {seeds} converged. NUTS: {seconds:.0f} s, "
         f"{mcmc.get_extra_fields()['diverging'].sum()} divergences."
     )
-    baselines.print_warnings([message for fit in fits for message in fit.warnings])
+    print_warnings([message for fit in fits for message in fit.warnings])
 
 
 def main():
-    options = baselines.parser(__doc__).parse_args()
+    options = parser(__doc__).parse_args()
     seeds = 1 if options.quick else options.seeds
     great_tit(seeds)
     boarding_school(seeds, 100 if options.quick else 1000)

@@ -8,6 +8,18 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests' own small programs spend their time compiling. SING sets the options of its own.
+_QUICK_COMPILE = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_programs():
+    """Old traces would fill the memory and slow every garbage collection."""
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -13,11 +13,13 @@ from ._coordinates import flatten, per_coordinate, standardize
 from ._failure import POSITIVE_REMEDY
 from ._initialize import begin_search
 from ._progress import Progress
+from ._review import check_quadrature
 from ._solution import HISTORY, Solution
 from ._step import solve
 
 _PATH_TOLERANCE, SLOW_TOLERANCE = 1e-6, 1e-2  # nats a trial; the second from step 28 on
 _SEARCH_TOLERANCE = 1e-6  # nats a hyperparameter
+_REVIEW = 10  # steps of a search between checks of its expectations
 NEWTON_LIMIT = 40  # hyperparameters whose whole curvature is worth measuring during a search
 
 
@@ -30,6 +32,7 @@ def climb(run: Progress) -> bool:
 
 
 def _fit_paths(run: Progress) -> bool:
+    run.latest = None
     per_call = 1 if callable(run.engine.step_size) else 4
     while True:
         state, fixed = run.state, run.engine.fixed(run.state.step)
@@ -52,6 +55,7 @@ def _fit_paths(run: Progress) -> bool:
         if not run.left and state.structure.conjugate:  # its steps do not look ahead
             found = solve(run.problem, {}, found.chains, tolerance, 0, fixed=fixed)
         if np.all(found.finished):
+            run.latest = found
             return _settled(run, found)
         if not run.left:
             return False
@@ -72,11 +76,11 @@ def _settled(run: Progress, solution: Solution) -> bool:
     return good
 
 
-def _remeasure(run: Progress, full: bool) -> Point:
+def _remeasure(run: Progress, full: bool, steps: int = MAX_INNER_STEPS) -> Point:
     """Begin the search anew at its position, with the curvature measured if ``full``."""
     search, collapsed = run.state.search, run.collapsed()
     assert search is not None
-    point = collapsed.at(search.position, run.state.chains, TIGHT if full else 1e-5)
+    point = collapsed.at(search.position, run.state.chains, TIGHT if full else 1e-5, steps=steps)
     curvature, escape = np.asarray(search.curvature), None
     if full:
         found = measure_curvature(collapsed, point, curvature, np.ones(len(curvature), bool))
@@ -88,11 +92,12 @@ def _remeasure(run: Progress, full: bool) -> Point:
         escape /= max(1.0, np.max(np.abs(escape) / collapsed.reach(point.position)))
         search = search._replace(trial=search.position + escape, decrement=np.float64(1e-2))
     run.state = run.state.replace(search=search, chains=point.solution.chains)
+    run.latest = point.solution
     return point
 
 
 def _find_mode(run: Progress) -> bool:
-    _remeasure(run, False)
+    _remeasure(run, False, run.collapsed().rough_steps)
     first = run.state
     assert first.search is not None
     size = len(first.search.position)
@@ -112,6 +117,8 @@ def _find_mode(run: Progress) -> bool:
                 run.engine, run.problem, state, flatten(state.structure.hypers, free)
             )
             return _find_mode(run)
+        if _outruns_its_rule(run):
+            return _find_mode(run)
         slow = since > window and run.losses[-window - 1] - run.losses[-1] < 10 * tolerance
         if slow or (small and float(search.decrement) < tolerance):
             point = _remeasure(run, small)
@@ -124,6 +131,21 @@ def _find_mode(run: Progress) -> bool:
             _remeasure(run, True)
             since = 0
     return False
+
+
+def _outruns_its_rule(run: Progress) -> bool:
+    """Refine the expectations once their error exceeds the search's recent gain.
+
+    A search that went on would climb that error, towards drifts that the rule cannot resolve.
+    """
+    if len(run.losses) % _REVIEW or not run.may_refine or not run.state.structure.rules():
+        return False
+    check = check_quadrature(run.problem, *run.here())
+    gain = run.losses[-_REVIEW // 2] - run.losses[-1]
+    if not check.too_large or check.finer is None or abs(check.error) < max(gain, 1.0):
+        return False
+    run.adopt(check.finer)
+    return True
 
 
 def _at_peak(run: Progress, point: Point, decrement: float) -> bool:

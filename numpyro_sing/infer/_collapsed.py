@@ -17,6 +17,7 @@ from ._step import solve
 
 TIGHT = 1e-10  # inner tolerance for gradients that are differenced
 MAX_INNER_STEPS = 100
+_COSTLY = 3000  # grid points
 
 
 class Point(NamedTuple):
@@ -39,10 +40,24 @@ class Collapsed:
     centred: Any
     fixed: Any = 0.0
 
-    def at(self, position: Any, chains: Chains, tolerance: Any, *, gradient: bool = True) -> Point:
+    @property
+    def rough_steps(self) -> int:
+        """Steps on the chains while the hyperparameters are still far from their optimum."""
+        costly = sum(path.points for path in self.problem.structure.paths) > _COSTLY
+        return 8 if costly else MAX_INNER_STEPS
+
+    def at(
+        self,
+        position: Any,
+        chains: Chains,
+        tolerance: Any,
+        *,
+        gradient: bool = True,
+        steps: Any = MAX_INNER_STEPS,
+    ) -> Point:
         """Maximise over the chains, starting from ``chains``."""
         values, log_jacobian = to_values(self.problem, position, self.centred)
-        solution = solve(self.problem, values, chains, tolerance, MAX_INNER_STEPS, fixed=self.fixed)
+        solution = solve(self.problem, values, chains, tolerance, steps, fixed=self.fixed)
         found = self.gradient(position, solution, values) if gradient else None
         return Point(position, solution.elbo, log_jacobian, found, solution)
 

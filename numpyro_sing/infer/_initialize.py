@@ -97,7 +97,7 @@ def _check_names(engine: Engine, structure: Structure, optim_state: Any, given: 
 
 def begin_search(engine: Engine, problem: Problem, state: SINGState, position: Any) -> SINGState:
     collapsed = Collapsed(problem, state.centred, engine.fixed(state.step))
-    point = collapsed.at(position, state.chains, 1e-4)
+    point = collapsed.at(position, state.chains, 1e-4, steps=2 * collapsed.rough_steps)
     if not np.isfinite(point.value) or not np.isfinite(np.asarray(point.gradient)).all():
         raise explain(problem, to_values(problem, position, state.centred)[0], state.chains)
     search = _search.begin(collapsed, point, collapsed.fixed_chain_curvature(point))

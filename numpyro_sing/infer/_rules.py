@@ -51,7 +51,7 @@ class Rule(NamedTuple):
         return jnp.asarray(rows)[:, slot % rows.shape[1]] * signs
 
     def finer(self) -> Rule:
-        size = self.size + max(2, self.size // 2) if self.kind == "gauss_hermite" else 4 * self.size
+        size = self.size + (self.size + 1) // 2 if self.kind == "gauss_hermite" else 4 * self.size
         return self._replace(size=size)
 
     @property

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from tqdm.auto import tqdm
 
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
-from . import _posterior, _review, _stochastic
+from . import _posterior, _review
 from ._climb import NEWTON_LIMIT, SLOW_TOLERANCE, climb, measure_curvature
 from ._collapsed import TIGHT, Collapsed
 from ._coordinates import per_coordinate
 from ._engine import Engine
 from ._failure import POSITIVE_REMEDY
-from ._problem import Problem, Structure
+from ._problem import Problem
 from ._progress import Progress
 from ._random import generator
 from ._restart import challenge
-from ._solution import Solution
 from ._state import SINGState
 from ._survey import outlines
 
@@ -50,7 +47,7 @@ class Run(Progress):
                 "init_state=result.state."
             )
             if not self.stuck and not np.isfinite(
-                _review.check_quadrature(self.problem, *self._here()).error
+                _review.check_quadrature(self.problem, *self.here()).error
             ):
                 reason += f" The model is not finite at states close to the path. {POSITIVE_REMEDY}"
             warn(f"SING did not converge. {reason}", ConvergenceWarning)
@@ -62,38 +59,24 @@ class Run(Progress):
             self._infer(method if converged else "gaussian")
         self.converged = converged
 
-    def _here(self) -> tuple[Any, Solution]:
-        batch = _stochastic.all_batches(self.state.structure)[0]
-        values = self.engine.central_values(self.problem, self.state)
-        return values | batch, _stochastic.solve_batch(
-            self.problem, values, self.state.chains, batch, 1e-4, 0
-        )[0]
-
-    def _adopt(self, structure: Structure) -> None:
-        """Go on under other rules."""
-        before = float(self._here()[1].elbo)
-        self.problem = self.problem.replace(structure=structure)
-        self.state = self.state.replace(structure=structure)
-        self.rebase(self.losses[-1] + before - float(self._here()[1].elbo))
-
     def _smooth_kinks(self) -> bool:
         """Where the steps stall on a kink of the likelihood, change to many lighter nodes."""
         structure = _review.with_light_nodes(self.state.structure)
         if structure == self.state.structure or self.engine.options[:2] != (None, None):
             return False
-        solution = self._here()[1]
+        solution = self.here()[1]
         points = sum(path.points for path in structure.paths) / structure.groups
         if (
             self.engine.step_size is not None
             or np.max(solution.decrement) < 2e-3 * points + 2 * SLOW_TOLERANCE
         ):
             return False
-        self._adopt(structure)
+        self.adopt(structure)
         return True
 
     def _improve(self) -> bool:
         """Try other starts, then a finer rule. Returns whether the fit has to go on."""
-        values, solution = self._here()
+        values, solution = self.here()
         adaptive = self.engine.step_size is None
         structure = self.state.structure
         if adaptive and self._restarts and structure.separable and not structure.unimodal:
@@ -112,13 +95,8 @@ class Run(Progress):
         self.quadrature_error = check.error
         if not check.too_large:
             return False
-        if (
-            check.finer is not None
-            and adaptive
-            and self.engine.options.num_nodes is None
-            and self.left
-        ):
-            self._adopt(check.finer)
+        if check.finer is not None and self.may_refine:
+            self.adopt(check.finer)
             return True
         remedy = "Raise num_nodes, or make the likelihood and the drift smoother."
         warn(
@@ -129,7 +107,7 @@ class Run(Progress):
         return False
 
     def warn_of_approximations(self) -> None:
-        values, solution = self._here()
+        values, solution = self.here()
         _review.check_grid(self.problem, values, solution.chains)
         _review.check_noise(self.problem, values, solution.chains)
         _review.check_independence(self.state.structure)

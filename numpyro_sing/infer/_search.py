@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._collapsed import TIGHT, Collapsed, Point
+from ._collapsed import MAX_INNER_STEPS, TIGHT, Collapsed, Point
 from ._elbo import Chains
 
 
@@ -71,7 +71,14 @@ def begin(collapsed: Collapsed, point: Point, curvature: np.ndarray) -> Search:
 
 
 def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Search, Chains]:
-    point = collapsed.at(search.trial, chains, search.tolerance)
+    # The less there is to gain, the more exactly the chains have to be fitted to see it.
+    patience = 1 + search.failures + (search.decrement < 1) + 10 * (search.decrement < 1e-2)
+    point = collapsed.at(
+        search.trial,
+        chains,
+        search.tolerance,
+        steps=(collapsed.rough_steps * patience).clip(max=MAX_INNER_STEPS),
+    )
     traced = isinstance(point.elbo, jax.core.Tracer)
     xp: Any = jnp if traced else np
     found = (search, point.elbo, point.log_jacobian, point.gradient)

@@ -173,6 +173,10 @@ def solve(
     xp: Any = jnp if any(isinstance(limit, jax.core.Tracer) for limit in limits) else np
     if problem.structure.conjugate and isinstance(fixed, int | float) and fixed in (0, 1):
         return solve_exactly(
-            problem, values, chains, xp.array(limits[:2], float), once=max_steps == 1
+            problem,
+            values,
+            chains,
+            xp.array(limits[:2], float),
+            once=isinstance(max_steps, int) and max_steps == 1,
         )
     return _solve(problem, values, chains, step_sizes, xp.array(limits, float))

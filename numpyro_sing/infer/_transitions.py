@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..chain import Chain
+from ..chain._product import MAX_UNROLLED
 from ..chain.linalg import cholesky, invert_lower, log_diagonal, matmul, matvec, transpose
 from ..distributions._latent_sde import LatentSDE, previous
 from ._devices import on_shares
@@ -78,8 +79,9 @@ class Pair(NamedTuple):
 
     def at(self, node: Array) -> tuple[Array, Array]:
         """The earlier state at a node, and the expected increment from there."""
-        offset = matvec(self.root, node)
-        return self.before + offset, self.mean - self.before + matvec(self.gain, offset) - offset
+        apply: Any = matvec if len(node) <= MAX_UNROLLED else jnp.matmul  # all nodes in one product
+        offset = apply(self.root, node)
+        return self.before + offset, self.mean - self.before + apply(self.gain, offset) - offset
 
 
 def over_edges(

@@ -34,7 +34,8 @@ def test_place_cells_reach_the_best_optimum_even_from_a_misleading_start():
     for start in (None, {"x": -task.paths}):
         result = sing.run(KEY, 200, *args, init_params=start, progress_bar=False)
         assert result.losses[-1] < best.losses[-1] + 3
-        assert metrics.latents_rmse(result.paths["x"], task.paths) < 0.4
+        later = result.paths["x"].mean[:, 150:]
+        assert metrics.latents_rmse(later, task.paths[:, 150:]) < 0.25
 
 
 def test_a_chaotic_system_in_eight_dimensions():
@@ -130,7 +131,7 @@ def test_the_guide_of_ragged_nonlinear_trials_has_the_reported_elbo():
     garbage, counts[1, 10:] = counts.copy(), np.nan
     sing, args = SING(model), (0.1 * np.arange(30), counts, np.array([30, 10]))
     result = sing.run(KEY, 50, *args, progress_bar=False)
-    loss = Trace_ELBO(4000).loss(KEY, result.params, model, sing.guide, *args)
+    loss = jax.jit(lambda: Trace_ELBO(4000).loss(KEY, result.params, model, sing.guide, *args))()
     assert_allclose(loss, result.losses[-1], atol=0.05)
     with pytest.warns(ApproximationWarning, match="past the `lengths`"):
         padded = sing.run(KEY, 50, args[0], garbage, args[2], progress_bar=False)

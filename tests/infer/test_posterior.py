@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import optax
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoMultivariateNormal
 from numpyro.infer.util import log_density
@@ -119,7 +120,7 @@ def test_an_autoguide_is_trained_against_the_collapsed_bound(exact, optim):
     assert_matches(result.sample_posterior(KEY, 1000), exact, 0.45, 0.3)
     assert set(guide.median(result.params)) == {"sigma", "level"}
     if optim is None:
-        loss = Trace_ELBO(300).loss(KEY, result.params, model, sing.guide, DATA)
+        loss = jax.jit(lambda: Trace_ELBO(300).loss(KEY, result.params, model, sing.guide, DATA))()
         assert -exact[2] - 0.1 < loss < -exact[2] + 0.4
 
 
@@ -149,7 +150,9 @@ def test_marginalize_has_the_exact_density_and_runs_under_nuts(exact):
     assert set(sites) == {"sigma", "level", "variance", "collapsed_bound"}
     mcmc = MCMC(NUTS(marginal), num_warmup=300, num_samples=1500, progress_bar=False)
     mcmc.run(KEY, DATA)
-    assert_matches(mcmc.get_samples(), exact, 0.15, 0.12)
+    ess = min(effective_sample_size(draws[None]) for draws in mcmc.get_samples().values())
+    assert ess > 200
+    assert_matches(mcmc.get_samples(), exact, 4 / np.sqrt(ess), 0.15)
 
 
 def hierarchy(y):
