@@ -4,7 +4,7 @@ VENV ?= .venv
 
 BIN := $(VENV)/bin
 
-.PHONY: test lint demo docs notebooks bench
+.PHONY: test lint demo docs notebooks bench bench-one
 .DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/.installed-%
 
@@ -25,8 +25,13 @@ docs: $(VENV)/.installed-docs
 notebooks: $(VENV)/.installed-notebooks
 	"$(BIN)/python" notebooks/run.py $(NOTEBOOKS)
 
-bench: $(VENV)/.installed-bench
-	"$(BIN)/python" -m benchmarks.speed
+# Python 3.11 and a newer one resolve to different versions of JAX; this measures both.
+bench:
+	.ci/pythons | while read -r version python; do \
+		$(MAKE) bench-one PYTHON="$$python" VENV=".venv-$$version" </dev/null || exit; done
+
+bench-one: $(VENV)/.installed-bench
+	"$(BIN)/python" -m benchmarks.speed $(BENCH_ARGS)
 
 $(VENV)/.created:
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \

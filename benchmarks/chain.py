@@ -1,9 +1,8 @@
-"""Time ``factorize`` against LAPACK's banded solver: ``python -m benchmarks.chain``.
+"""The sequential scan against the parallel one, and either against LAPACK's banded solver.
 
 ``factorize`` returns means, gains, scales and covariances; LAPACK solves for the mean alone.
 """
 
-import argparse
 import functools
 import time
 from collections.abc import Callable
@@ -12,15 +11,10 @@ import jax
 import numpy as np
 from scipy.linalg import solveh_banded
 
+from benchmarks.report import header, row
 from numpyro_sing.chain import factorize
 
-SHAPES = [
-    *[(1, length, size) for size in (1, 2) for length in (100, 1000)],
-    *[(trials, length, size) for size in (1, 2, 3) for trials, length in ((30, 1024), (1, 131072))],
-    (30, 1024, 5),
-    (30, 1024, 10),
-]
-LARGE_SHAPE = (30, 1001, 50)
+LENGTHS = (16, 256, 4096, 65536)
 
 
 def natural_parameters(trials: int, length: int, size: int) -> tuple[np.ndarray, ...]:
@@ -54,8 +48,8 @@ def best_time(function: Callable[[], object], budget: float = 0.3, least: int = 
     return min(times)
 
 
-def measure(trials: int, length: int, size: int, parallel: bool | None) -> str:
-    """Return one row of the table."""
+def measure(trials: int, length: int, size: int, parallel: bool | None) -> tuple[float, ...]:
+    """Return the seconds of ``factorize``, of LAPACK, and of compiling the former."""
     diag, lower, information = natural_parameters(trials, length, size)
     solve = functools.partial(
         solveh_banded, banded(diag, lower), information.ravel(), lower=True, check_finite=False
@@ -67,25 +61,35 @@ def measure(trials: int, length: int, size: int, parallel: bool | None) -> str:
     compile_time = time.perf_counter() - start
     np.testing.assert_allclose(np.ravel(compiled(*arguments).mean), solve(), atol=1e-8)
     ours, lapack = best_time(lambda: compiled(*arguments)), best_time(solve)
-    memory = compiled.memory_analysis()
-    temporaries = memory.temp_size_in_bytes / 1e6 if memory else float("nan")
-    return (
-        f"| {trials} × {length} | {size} | {1e3 * ours:.3f} | {1e3 * lapack:.3f} "
-        f"| {ours / lapack:.2f} | {compile_time:.2f} | {temporaries:.1f} |"
-    )
+    return ours, lapack, compile_time
+
+
+def depth(jaxpr):
+    """Count operations, with a loop's body once for each iteration: a bound on the depth."""
+    total = 0
+    for equation in jaxpr.eqns:
+        assert equation.primitive.name != "while"
+        inner = [getattr(p, "jaxpr", p) for p in equation.params.values() if hasattr(p, "eqns")]
+        total += equation.params.get("length", 1) * sum(map(depth, inner)) if inner else 1
+    return total
+
+
+def traced_depth(length: int, parallel: bool) -> int:
+    """The longest run of dependent operations in the traced program."""
+    arguments = natural_parameters(1, length, 2)
+    return depth(jax.make_jaxpr(functools.partial(factorize, parallel=parallel))(*arguments).jaxpr)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--large", action="store_true", help="add D = 50, which needs 6 GB")
-    parser.add_argument("--parallel", action="store_const", const=True, help="force depth log T")
-    options = parser.parse_args()
-    print(f"JAX {jax.__version__}, {jax.default_backend()}, float64\n")
-    print("| trials × T | D | factorize, ms | LAPACK, ms | ratio | compile, s | temporaries, MB |")
-    print("|---" * 7 + "|")
+    header("T", "scan", "milliseconds", "compile, s", "traced depth")
     with jax.enable_x64(True):
-        for shape in SHAPES + [LARGE_SHAPE] * options.large:
-            print(measure(*shape, options.parallel), flush=True)
+        for length in LENGTHS:
+            for parallel in (False, True):
+                seconds, _, compiling = measure(1, length, 2, parallel)
+                name = "parallel" if parallel else "sequential"
+                row(
+                    length, name, 1e3 * seconds, round(compiling, 1), traced_depth(length, parallel)
+                )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The Lorenz attractor among random walks, in up to 50 dimensions, beside the paper's table."""
 
-
 import jax
 import numpy as np
 

@@ -1,6 +1,6 @@
 """One measurement each, made in a new process: ``python -m benchmarks.speed.cases NAME ARGS``.
 
-A case prints ``seconds`` and a ``note`` as JSON. Imports and simulation are never timed.
+A case prints its seconds and a note as JSON. Imports and simulation are never timed.
 """
 
 import json
@@ -19,12 +19,17 @@ from numpyro.infer.autoguide import AutoNormal
 from benchmarks import baselines, chain, models, real, report, tasks
 from numpyro_sing import SING, LatentSDEReparam, latent_sde, metrics, observe
 
-ESS, WARMUP, NUTS_BUDGET = 400, 500, 120.0
+ESS, WARMUP = 400, 500
 now = time.perf_counter
 
 
 def _key():
     return jax.block_until_ready(jax.random.key(0))
+
+
+def chains(shapes):
+    jax.config.update("jax_enable_x64", True)
+    return [chain.measure(*shape, None)[:2] for shape in shapes]
 
 
 def _linear():
@@ -112,30 +117,26 @@ def sing_posterior(name):
     return seconds, f"σ {sigma.mean():.3f} ({sigma.std():.3f}), ESS {ess:.0f}"
 
 
-def nuts_posterior(name):
-    """One chain, stopped as soon as it has enough; past its budget the rest is extrapolated."""
+def nuts_posterior(name, budget):
+    """One chain, until it has enough effective draws or has run for ``budget`` seconds."""
     model, args = POSTERIORS[name]()
     model = handlers.reparam(model, {"x": LatentSDEReparam()})
     kernel, key, begun = NUTS(model, init_strategy=init_to_median), _key(), now()
     state = kernel.init(key, WARMUP, None, args, {})
     step = jax.jit(lambda state: kernel.sample(state, args, {}))
-    hypers = [name for name in state.z if not name.startswith("x")]
-    for _ in range(WARMUP):
+    hypers, draws, ess = [name for name in state.z if not name.startswith("x")], [], 0.0
+    while ess < ESS and now() - begun < budget:
         state = step(state)
-    jax.block_until_ready(state)
-    warm, draws, ess = now() - begun, [], 0.0
-    while ess < ESS and (len(draws) < 200 or now() - begun < NUTS_BUDGET):
-        for _ in range(50):
-            state = step(state)
-            draws.append({name: np.asarray(state.z[name]) for name in hypers})
-        chains = {name: np.array([draw[name] for draw in draws]) for name in hypers}
-        ess = min(np.min(np.abs(effective_sample_size(c[None]))) for c in chains.values())
-        ess *= len(draws) >= 200
-    seconds, sigma = now() - begun, np.exp(chains["sigma"])
+        draws.append({name: np.asarray(state.z[name]) for name in hypers})
+        if len(draws) >= WARMUP + 200 and len(draws) % 50 == 0:
+            kept = {name: np.array([draw[name] for draw in draws[WARMUP:]]) for name in hypers}
+            ess = min(np.min(np.abs(effective_sample_size(c[None]))) for c in kept.values())
+    seconds = now() - begun
+    if not ess:
+        return seconds, f"stopped after {len(draws)} iterations, {WARMUP} being warm-up"
+    sigma = np.exp(kept["sigma"])
     note = f"σ {sigma.mean():.3f} ({sigma.std():.3f}), ESS {ess:.0f}"
-    if ess >= ESS:
-        return seconds, note
-    return warm + (seconds - warm) * ESS / ess, f"{note} in {seconds:.0f} s, extrapolated"
+    return seconds, note if ess >= ESS else f"stopped at {note}"
 
 
 def scaling(trials, size):
@@ -152,12 +153,16 @@ def scaling(trials, size):
         x = latent_sde("x", drift, 0.5, dist.Normal(jnp.zeros((trials, 2)), 1.0), times)
         observe("counts", dist.Poisson(jnp.exp(x @ loadings.T)), counts)
 
-    sing, before = SING(model), report.peak_gib()
-    result, first, _ = report.timed_run(sing, 0, 100, times, counts)
+    def record(event, seconds, **_):
+        compiling.append(seconds * event.endswith("backend_compile_duration"))
+
+    sing, compiling = SING(model), []
+    jax.monitoring.register_event_duration_secs_listener(record)
+    result = report.timed_run(sing, 0, 100, times, counts).result
     steps, peak = len(result.losses) if result.converged else "not converged", report.peak_gib()
-    del result
+    result = sing.last_result = None
     second = report.timed_run(sing, 0, 100, times, counts)[1]
-    return second, dict(steps=steps, first=first, peak=peak, before=before)
+    return second, dict(steps=steps, compiling=sum(compiling), peak=peak)
 
 
 if __name__ == "__main__":

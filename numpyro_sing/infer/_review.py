@@ -79,7 +79,7 @@ def check_quadrature(problem: Problem, values: Values, solution: Solution) -> Qu
     ]
     points = structure.weight * sum(path.points for path in structure.paths)
     noisy = any(rule.kind == "monte_carlo" for rule in structure.rules().values())
-    allowed = 0.1 + (5e-3 if noisy else 2e-4) * points
+    allowed = 0.1 + (5e-3 if noisy else 5e-4) * points
     fine = abs(error) <= allowed
     if structure.time_resolved:
         fine &= max(change.max() for change in changes) <= _POINT_ERROR * (

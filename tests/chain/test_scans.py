@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.chain import depth
 from numpyro_sing import chain as chains
 from tests.dense import DenseGaussian, dense_precision, random_natural
 
@@ -143,16 +144,6 @@ def test_wide_vmap_keeps_float32_and_shares_unbatched_arguments(size):
     q = jax.jit(batched)(diag + diag[0])
     assert {a.dtype for a in q} == {np.dtype("float32")}
     close(q.mean[7], DenseGaussian(diag[7] + diag[0], lower[0], information[0]).mean, atol=1e-4)
-
-
-def depth(jaxpr):
-    """Count operations, with a loop's body once for each iteration: a bound on the depth."""
-    total = 0
-    for equation in jaxpr.eqns:
-        assert equation.primitive.name != "while"
-        inner = [getattr(p, "jaxpr", p) for p in equation.params.values() if hasattr(p, "eqns")]
-        total += equation.params.get("length", 1) * sum(map(depth, inner)) if inner else 1
-    return total
 
 
 def test_parallel_depth_is_logarithmic():
