@@ -11,15 +11,19 @@ from jax.extend.core import get_opaque_trace_state
 
 from ._devices import call_everywhere, replicated
 
-# These change only the speed. The first two shorten the compilation of a step's many small kernels;
+# These change no result. The first two shorten the compilation of a step's many small kernels;
 # the third keeps short reductions away from a library that is slow on them.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# JAX 0.12 takes the loops of a step for small ones, and would run each on one thread.
-_LARGE_LOOPS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+# JAX 0.12 takes the loops of a step for small ones, and would run each on one thread. Its default
+# schedule also allocates a loop's results long before they are needed.
+_LARGE_LOOPS = {
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 
 
 @functools.cache

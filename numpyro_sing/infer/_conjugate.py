@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..chain import kl
+from ..chain import Chain, factorize, kl
 from ._compile import compiled
+from ._devices import by_trial
 from ._elbo import Chains, evaluate
 from ._loops import hoist
 from ._problem import Problem, Values
-from ._proposal import by_group, choose, hold_padding, move_to
+from ._proposal import by_group, choose, hold_padding
 from ._reading import read, real_points
 from ._solution import HISTORY, Solution
+from ._targets import Target
 
 _ROUNDING = 1e-4  # nats a grid point
 
@@ -35,13 +37,17 @@ def solve_exactly(
     assess = hoist(lambda chains: evaluate(problem, values, chains, gradient=True), chains)
     points = sum(path.points for path in structure.paths) / structure.groups
 
+    def land(old: Chain, target: Target, valid: Array | None) -> tuple[Chain, Array]:
+        move = factorize(target.diag, target.lower, target.gradient, parallel=structure.parallel)
+        new = hold_padding(move._replace(mean=old.mean + move.mean), valid)
+        return new, kl(old, new) if valid is None else jnp.where(valid, kl(old, new), 0.0)
+
     def step(last: Solution) -> Solution:
         found, new, gains = assess(last.chains), {}, {}
         for name, old in last.chains.items():
-            move = move_to(structure, found.targets[name])
-            new[name] = hold_padding(move._replace(mean=old.mean + move.mean), valid[name])
-            real = True if (flags := valid[name]) is None else flags
-            gains[name] = jnp.where(real, kl(old, new[name]), 0.0)
+            new[name], gains[name] = by_trial(
+                structure.mesh, land, old, found.targets[name], valid[name]
+            )
         decrement = 2 * jnp.abs(by_group(structure, gains))
         finite = jnp.isfinite(decrement + by_group(structure, found.local))
         raised = {name: found.local[name] + structure.weight * gains[name] for name in gains}

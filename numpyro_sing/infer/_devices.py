@@ -16,7 +16,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..chain._batching import on_cpu
+from ._loops import map_chunks
+
 _AXIS = "trials"
+_SHARE_NUMBERS = 2**15  # on a CPU; an accelerator wants everything at once
 
 
 def as_mesh(devices: Any) -> Mesh | None:
@@ -57,21 +61,28 @@ def split(mesh: Mesh | None, tree: Any) -> Any:
 
 
 def on_shares(mesh: Mesh | None, function: Callable[[Any, Any], Any], rows: Any) -> Any:
-    """Run ``function(share, real) -> (per_row, total)`` on each device's share of the rows.
+    """Run ``function(trials, real) -> (per_trial, total)`` on each device's share of the trials.
 
-    The compiler cannot divide a loop over rows by itself. Shares are evened with copies of the
-    last row, which ``real`` marks as not to be counted in ``total``.
+    The compiler cannot divide a loop over trials by itself. Shares are evened with copies of the
+    last trial, which ``real`` marks as not to be counted in ``total``. A share with large arrays is
+    taken a few trials at a time, which keeps the temporaries small.
     """
-    count = len(jax.tree.leaves(rows)[0])
+    leaves = jax.tree.leaves(rows)
+    count, size = len(leaves[0]), max(leaf.size for leaf in leaves)
+    most = max(1, _SHARE_NUMBERS * count // size) if on_cpu() else count
+
+    def in_chunks(share: Any, real: Any) -> Any:
+        return map_chunks(lambda r, fresh: function(r[0], r[1] & fresh), (share, real), most)
+
     if mesh is None:
-        return function(rows, jnp.ones(count, bool))
+        return in_chunks(rows, jnp.ones(count, bool))
     extra = -count % mesh.size
 
     def pad(array: Any) -> Any:
         return jnp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1), mode="edge")
 
     def own(share: Any, real: Any) -> Any:
-        per_row, total = function(share, real)
+        per_row, total = in_chunks(share, real)
         return per_row, jax.tree.map(lambda array: array[None], total)
 
     spec = PartitionSpec(_AXIS)

@@ -63,12 +63,13 @@ def _prior(
         return value, Target(jnp.zeros_like(chain.mean), zero, zero) if gradient else None
     if path.kind == "general":
         integrand = _inducing.integrand(sde, path, inducing, problem.relaxation)
-        expected, edges = _transitions.expect_general(
+        expected, target = _transitions.expect_general(
             integrand, sde, path, chain, active, gradient, problem.structure.mesh
         )
     else:
         expected, edges = _transitions.expect_linear(sde, chain, gradient)
-    return value + jnp.where(active, expected, 0.0), None if edges is None else join(edges, active)
+        target = None if edges is None else join(edges, active)
+    return value + jnp.where(active, expected, 0.0), target
 
 
 def evaluate(

@@ -74,7 +74,7 @@ def expect_quadratic(
     if path.dim <= max(_block(terms, path), 2):
         precision = jax.vmap(column, out_axes=-1)(jnp.eye(path.dim))
     else:
-        precision = jnp.moveaxis(jax.lax.map(jax.checkpoint(column), jnp.eye(path.dim)), 0, -1)
+        precision = jnp.moveaxis(jax.lax.map(jax.checkpoint(column), jnp.eye(path.dim)), 0, -2)
     gradient, entries = slope(chain.mean)
     return entries, -0.5 * jnp.sum(precision * chain.covariance, (-2, -1)), gradient, precision
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -27,10 +28,13 @@ class Proposal(NamedTuple):
     modest: Array  # variances change little enough for a quadratic model of the ELBO
 
 
+def _sum_by(groups: int, parts: Any) -> Array:
+    return reduce(jnp.add, (part.reshape(groups, -1).sum(1) for part in jax.tree.leaves(parts)))
+
+
 def by_group(structure: Structure, parts: Any) -> Array:
     """Sum ``(B, ...)`` arrays within each group."""
-    sums = (part.reshape(structure.groups, -1).sum(1) for part in jax.tree.leaves(parts))
-    return functools.reduce(jnp.add, sums)
+    return _sum_by(structure.groups, parts)
 
 
 def choose(structure: Structure, flags: Array, new: Any, old: Any) -> Any:
@@ -66,10 +70,38 @@ def _distance(old: Chain, new: Chain, valid: Array | None) -> tuple[Array, Array
     return (distance if valid is None else jnp.where(valid, distance, 0.0)), large
 
 
-def move_to(structure: Structure, target: Target) -> Chain:
-    """The chain with the target's precision, and as its mean the Newton step."""
-    scan = functools.partial(factorize, parallel=structure.parallel)
-    return by_trial(structure.mesh, scan, target.diag, target.lower, target.gradient)
+def _move(
+    parallel: bool | None, chain: Chain, target: Target, step_size: Array, valid: Array | None
+) -> tuple[Chain, Array, Array]:
+    """The new chain; and per point how far it moved, and whether a variance changed by much."""
+    rho, (diag, lower) = step_size[:, None, None, None], precision(chain)
+    diag, lower = (1 - rho) * diag + rho * target.diag, (1 - rho) * lower + rho * target.lower
+    move = factorize(diag, lower, rho[..., 0] * target.gradient, parallel=parallel)
+    new = hold_padding(move._replace(mean=chain.mean + move.mean), valid)
+    distance, large = _distance(chain, new, valid)
+    along = step_size[:, None] * jnp.sum(move.mean * target.gradient, -1)
+    return new, distance + along, large
+
+
+def _shorten(move: Callable[..., Any], parts: Any, step_size: Array, wanted: Array) -> Proposal:
+    """Cut each group's step until its precision is positive. ``parts`` are ``move``'s, by path."""
+
+    def attempt(state: tuple[Proposal, Array, Any]) -> tuple[Proposal, Array, Any]:
+        step_size, failed = state[0].step_size, state[1]
+        step_size = jnp.where(failed, jnp.where(step_size == 1, 0.8, 0.5) * step_size, step_size)
+        moves = [
+            move(chain, target, jnp.broadcast_to(step_size, len(chain.mean)), valid)
+            for chain, target, valid in parts.values()
+        ]
+        new, *changes = zip(*moves, strict=True)
+        distance, large = (_sum_by(len(wanted), change) for change in changes)
+        failed = wanted & ~jnp.isfinite(distance) & (step_size > SMALLEST_STEP)
+        found = Proposal(dict(zip(parts, new, strict=True)), step_size, distance, large == 0)
+        return found, failed, False
+
+    no, chains = jnp.zeros_like(wanted), {name: part[0] for name, part in parts.items()}
+    blank = Proposal(jax.tree.map(jnp.zeros_like, chains), step_size, 0 * step_size, no)
+    return jax.lax.while_loop(lambda s: s[2] | s[1].any(), attempt, (blank, no, True))[0]
 
 
 def propose(
@@ -81,28 +113,8 @@ def propose(
     wanted: Array,
 ) -> Proposal:
     """The paper's update, centred, with each step cut until the precision is positive."""
-
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        step_size = jnp.where(state[2], jnp.where(state[1] == 1, 0.8, 0.5) * state[1], state[1])
-        rho, moves = step_size[:, None, None, None], {}
-        for name, target in targets.items():
-            diag, lower = precision(chains[name])
-            blocks = (1 - rho) * diag + rho * target.diag, (1 - rho) * lower + rho * target.lower
-            moves[name] = move_to(structure, Target(rho[..., 0] * target.gradient, *blocks))
-        sums = by_group(structure, [(move.mean, move.covariance) for move in moves.values()])
-        return moves, step_size, wanted & ~jnp.isfinite(sums) & (step_size > SMALLEST_STEP), False
-
-    start = (jax.tree.map(jnp.zeros_like, chains), step_size, jnp.zeros_like(wanted), True)
-    moves, step_size, *_ = jax.lax.while_loop(lambda s: s[3] | s[2].any(), attempt, start)
-    proposal, distances, large = {}, [], []
-    for name, move in moves.items():
-        proposal[name] = hold_padding(
-            move._replace(mean=chains[name].mean + move.mean), valid[name]
-        )
-        distance, changed = _distance(chains[name], proposal[name], valid[name])
-        along = step_size[:, None] * jnp.sum(move.mean * targets[name].gradient, -1)
-        distances.append(distance + along)
-        large.append(changed)
-    return Proposal(
-        proposal, step_size, by_group(structure, distances), by_group(structure, large) == 0
-    )
+    parts = {name: (chain, targets[name], valid[name]) for name, chain in chains.items()}
+    move = partial(_move, structure.parallel)
+    if structure.attributed:  # then a trial that has to try again holds up few others
+        return by_trial(structure.mesh, partial(_shorten, move), parts, step_size, wanted)
+    return _shorten(partial(by_trial, structure.mesh, move), parts, step_size, wanted)

@@ -80,8 +80,8 @@ def start(
     structure = problem.structure
     if given or structure.unimodal:
         return _finite_start(problem, values, means, outlines)
-    chains = _finite_start(problem, values, means, outlines)
     if not structure.concave and _particles.applies(structure):
+        chains = _finite_start(problem, values, means, outlines)
         (name,) = means
         found = _particles.search(problem, values, outlines[name], means[name], random)
         best = np.full(structure.groups, -np.inf)
@@ -91,8 +91,8 @@ def start(
             chains, best = select((elbo > best)[:, None], tried.chains, chains), np.fmax(best, elbo)
         return chains
     if all(path.kind != "general" for path in structure.paths):
-        return chains
-    chains = follow_data(problem, values, chains)[0]
+        return _finite_start(problem, values, means, outlines)
+    chains = follow_data(problem, values, _finite_start(problem, values, means, outlines))[0]
     if np.isfinite(structure.paths[0].drift_degree) and structure.paths[0].dim > 4:
         return chains
     followed = narrow(_means(chains), outlines)

@@ -22,7 +22,7 @@ from ._degree import degrees
 from ._problem import Hyper, Minibatch, Path, Problem, Structure, Term, Values, widen
 from ._reading import Reading, Site, bound_model, driven_term, placeholder, read, role, trace_with
 
-_BLOCK_ARRAYS = 16  # arrays of (B, T, D, D) alive at once during a step
+_BLOCK_ARRAYS = 18  # arrays of (B, T, D, D) alive at once during a step
 
 
 class Outline(NamedTuple):

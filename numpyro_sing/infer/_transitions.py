@@ -17,7 +17,7 @@ from ..distributions._latent_sde import LatentSDE, previous
 from ._devices import on_shares
 from ._loops import map_chunks
 from ._problem import Path
-from ._targets import Edge, blocks
+from ._targets import Edge, Target, blocks, join
 
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _CHUNK_NODES, _CHUNK_NUMBERS = 2**13, 2**19
@@ -91,20 +91,17 @@ def over_edges(
     chain: Chain,
     active: Array,
     mesh: Any,
+    then: Callable[[Any, Array], Any] = lambda each, active: each,
 ) -> tuple[Any, Any]:
-    """Apply ``function(pairs, items, nodes, counted)`` to cache-sized chunks of all transitions."""
+    """Apply ``function(pairs, items, nodes, counted)`` to cache-sized chunks of all transitions.
+
+    It returns results for each transition, which go through ``then`` by whole trials, and a total.
+    """
     rule = path.drift_rule
     assert rule is not None
-    arrays = (previous(chain.mean), previous(chain.covariance, -3), chain[:3])
-    rows = (
-        arrays,
-        sde._items(sde.batch_shape),
-        jnp.arange(path.points).reshape(active.shape),
-        active,
-    )
 
     def chunk(rows: Any, fresh: Array) -> tuple[Any, Any]:
-        (before, covariance, (mean, gain, scale)), items, index, active = rows
+        before, covariance, (mean, gain, scale), items, index, active = rows
         noise = matmul(scale, transpose(scale))
         pairs = Pair(before, mean, cholesky(covariance), gain, noise)
         nodes = rule.nodes(rule.table()[0], index)  # type: ignore[arg-type]
@@ -113,13 +110,17 @@ def over_edges(
     most = min(_CHUNK_NODES // rule.total, _CHUNK_NUMBERS // (path.dim * (rule.total + path.dim)))
     most = _CHUNK_NUMBERS // path.closed_form**2 if rule.kind == "analytic" else most
 
-    def share(rows: Any, real: Array) -> tuple[Any, Any]:
-        shape, rows = rows[-1].shape, (*rows[:-1], rows[-1] & real[:, None])
-        flat = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[2:]), rows)
+    def trials(rows: Any, real: Array) -> tuple[Any, Any]:
+        chain, items, index, active = rows
+        earlier = previous(chain.mean), previous(chain.covariance, -3)
+        rows = (*earlier, chain[:3], items, index, active & real[:, None])
+        flat = jax.tree.map(lambda a: a.reshape(active.size, *a.shape[2:]), rows)
         each, total = map_chunks(chunk, flat, max(most, 16))
-        return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), each), total
+        each = jax.tree.map(lambda a: a.reshape(*active.shape, *a.shape[1:]), each)
+        return then(each, active), total
 
-    return on_shares(mesh, share, rows)
+    index = jnp.arange(path.points).reshape(active.shape)
+    return on_shares(mesh, trials, (chain, sde._items(sde.batch_shape), index, active))
 
 
 def at_nodes(
@@ -171,7 +172,7 @@ def expect_general(
     active: Array,
     gradient: bool,
     mesh: Any,
-) -> tuple[Array, Edge | None]:
+) -> tuple[Array, Target | None]:
     """Sum ``log_density(pair, item, node)`` over the nodes of the path's rule."""
     assert path.drift_rule is not None
     weights = path.drift_rule.table()[1]
@@ -187,4 +188,7 @@ def expect_general(
         edge = Edge(by.mean, by.before, *blocks(pairs.root, pairs.gain, by.root, by.gain, by.noise))
         return (value, edge), None
 
-    return over_edges(chunk, sde, path, chain, active, mesh)[0]
+    def joined(each: Any, active: Array) -> tuple[Array, Target | None]:
+        return each[0], join(each[1], active) if gradient else None
+
+    return over_edges(chunk, sde, path, chain, active, mesh, joined)[0]
