@@ -29,7 +29,11 @@ def float64() -> Iterator[None]:
     time. For the duration, arrays are therefore converted through views, which are new objects.
     """
     dtypes: Any = sys.modules.get("jax._src.dtypes")
-    convert = None if jax.config.jax_enable_x64 else getattr(dtypes, "canonicalize_value", None)
+    convert = (
+        None
+        if jax.dtypes.canonicalize_dtype(float) == np.float64
+        else getattr(dtypes, "canonicalize_value", None)
+    )
     patch = convert is not None and not hasattr(convert, "__wrapped__")
     if patch:
         dtypes.canonicalize_value = _uncached(convert)

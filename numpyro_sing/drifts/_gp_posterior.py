@@ -28,7 +28,7 @@ class GPPosterior:
     def __init__(self, drift: GPDrift, scale: Float[Array, "DM DM"]) -> None:
         self._drift, self._scale = drift, scale
         self.kernel, self.inducing_points = drift.kernel, drift.points
-        if not jax.config.jax_enable_x64:
+        if jax.dtypes.canonicalize_dtype(float) != "float64":
             self.kernel, self.inducing_points = jax.tree.map(_narrow, (drift.kernel, drift.points))
 
     def _at(self, function: Callable[[Array], Array], x: ArrayLike) -> Array:

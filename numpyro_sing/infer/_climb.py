@@ -18,7 +18,7 @@ from ._solution import HISTORY, Solution
 from ._step import solve
 
 _PATH_TOLERANCE, SLOW_TOLERANCE = 1e-6, 1e-2  # nats a trial; the second from step 28 on
-_SEARCH_TOLERANCE = 1e-6  # nats a hyperparameter; up to 2,000 times that for many, and much data
+_SEARCH_TOLERANCE = 1e-6  # nats a hyperparameter; far more for many of them and much data
 _REVIEW = 10  # steps of a search between checks of its expectations
 NEWTON_LIMIT = 40  # hyperparameters whose whole curvature is worth measuring during a search
 
@@ -80,7 +80,7 @@ def _remeasure(run: Progress, full: bool, steps: int = MAX_INNER_STEPS) -> Point
     """Begin the search anew at its position, with the curvature measured if ``full``."""
     search, collapsed = run.state.search, run.collapsed()
     assert search is not None
-    point = collapsed.at(search.position, run.state.chains, TIGHT if full else 1e-4, steps=steps)
+    point = collapsed.at(search.position, run.state.chains, TIGHT if full else 1e-3, steps=steps)
     curvature, escape = np.asarray(search.curvature), None
     if full:
         found = measure_curvature(collapsed, point, curvature, np.ones(len(curvature), bool))
@@ -103,7 +103,7 @@ def _find_mode(run: Progress) -> bool:
     size = len(first.search.position)
     small = size <= NEWTON_LIMIT
     points = sum(path.points for path in first.structure.paths)
-    tolerance = _SEARCH_TOLERANCE * size * (1 if small else np.clip(points / 5, 100, 2000))
+    tolerance = _SEARCH_TOLERANCE * size * (1 if small else np.clip(points / 2, 100, 10_000))
     window, since, confirmed = 4 if small else 10, 0, -np.inf
     while run.left:
         run.state, loss = run.engine.update(run.problem, run.state)

@@ -185,7 +185,7 @@ def infer(
         warn(trouble, ApproximationWarning)
 
     root = np.linalg.cholesky(covariance)
-    triangle = np.linalg.qr((axes @ root).T, mode="r").T
+    triangle = np.linalg.qr((axes @ root).T)[1].T
     triangle *= np.sign(np.diag(triangle))
     noise = _importance.normal_draws(64, dim, random)
     values = density.values(mean + noise @ root.T) + 0.5 * np.sum(noise**2, 1)
