@@ -22,8 +22,8 @@ from ._elbo import slope
 from ._engine import Engine
 from ._fit import narrow
 from ._prepare import Options
-from ._problem import Problem, Values, split_arguments, widen
-from ._reading import placeholder, read, role
+from ._problem import Problem, Structure, Values, split_arguments, widen
+from ._reading import placeholder, read
 from ._run import Run
 from ._state import SINGState
 from ._step import solve
@@ -44,16 +44,24 @@ def _likelihood(problem: Problem, values: Values, chains: Any) -> tuple[Any, Val
 
 
 class _HidePaths(Messenger):
-    """Shows only the hyperparameters, and collects their values."""
+    """Hides the paths and what reads them, and collects the hyperparameters' values.
 
-    def __init__(self, names: set[str], visible: set[str]) -> None:
-        self.names, self.visible, self.values = names, visible, {}  # type: ignore[var-annotated]
+    Sites that the model itself lacks stay visible: NUTS adds its log Jacobians as such.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self.names, self.path_free = {hyper.name for hyper in structure.hypers}, structure.path_free
+        own = {name for path in structure.paths for name in (path.name, path.gp)}
+        self.hidden = (own | {term.name for term in structure.terms}) - self.names
+        self.values: Values = {}
         super().__init__()
 
     def process_message(self, msg: Any) -> None:
-        if msg["type"] in ("sample", "deterministic") and msg["name"] not in self.visible:
+        if msg["type"] == "deterministic" and msg["name"] not in self.path_free:
             msg["stop"] = True
-            if msg["value"] is None and role(msg) != "hyper":
+        if msg["type"] == "sample" and msg["name"] in self.hidden:
+            msg["stop"] = True
+            if msg["value"] is None:
                 msg["value"] = placeholder(msg)
 
     def postprocess_message(self, msg: Any) -> None:
@@ -94,9 +102,7 @@ class _Marginal:
     def __call__(self, *args: Any, **kwargs: Any) -> None:
         with handlers.block(), float64():
             state = self._warm_up(args, kwargs)
-        structure = state.structure
-        names = {hyper.name for hyper in structure.hypers}
-        with (hidden := _HidePaths(names, names | set(structure.path_free))):
+        with (hidden := _HidePaths(state.structure)):
             self.engine.binder.model(*args, **kwargs)
         held = jax.lax.stop_gradient(hidden.values)
         with float64():

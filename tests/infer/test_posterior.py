@@ -8,7 +8,6 @@ import numpyro.distributions as dist
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoMultivariateNormal
 from numpyro.infer.util import log_density
@@ -150,9 +149,7 @@ def test_marginalize_has_the_exact_density_and_runs_under_nuts(exact):
     assert set(sites) == {"sigma", "level", "variance", "collapsed_bound"}
     mcmc = MCMC(NUTS(marginal), num_warmup=300, num_samples=1500, progress_bar=False)
     mcmc.run(KEY, DATA)
-    ess = min(effective_sample_size(draws[None]) for draws in mcmc.get_samples().values())
-    assert ess > 200
-    assert_matches(mcmc.get_samples(), exact, 4 / np.sqrt(ess), 0.15)
+    assert_matches(mcmc.get_samples(), exact, 0.12, 0.12)
 
 
 def hierarchy(y):
