@@ -85,6 +85,9 @@ def test_a_gp_fit_is_restored_frozen_and_forecast(tmp_path):
     sites = handlers.trace(handlers.seed(loaded.frozen_model(), 0)).get_trace(times)
     assert set(sites) == {"x", "y"}
     assert_allclose(sites["x"]["fn"].drift(last, 0.0), drift.mean(last), rtol=1e-6)
+    again = run(SING(loaded.frozen_model()), *args)
+    assert not again.drifts
+    assert_allclose(again.paths["x"].mean, result.paths["x"].mean, atol=0.01)
 
     speed = np.diff(loaded.forecast(KEY, [0.5, 0.6], 20_000)["x"][..., 0]) / 0.1
     assert_allclose(speed.mean(), drift.mean(last), atol=0.02)

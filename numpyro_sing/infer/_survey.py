@@ -155,7 +155,7 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
     others = degree(*(("site", other) for other in first.sdes))
     linear = own["drift"][name] <= 1 and not own["noise"][name]
     gp = sde.drift.name if isinstance(sde.drift, GPDrift) else None
-    gp = gp if gp is not None and first.sites[gp].get("role") == "inducing" else None
+    gp = gp if first.sites.get(gp or "", {}).get("role") == "inducing" else None
     if others["drift"][name] or others["noise"][name]:
         kind, linear, gp = "driven", False, None
     elif isinstance(sde.drift, GPDrift):
