@@ -119,7 +119,7 @@ def _em_step(family, carry, points, times, y, diffusion, omega):
     return (state, learned, data, (weights[:2].T, weights[2], jnp.sqrt(squares / seen.sum()))), mean
 
 
-def by_vdp(family, task, seed, omega=0.05):
+def by_vdp(family, task, seed, omega):
     """The paper's 50 rounds of 10 VDP passes, from SING's start: the drift and the means."""
     loadings, offset, scores = pca_loadings(task.observations, 2)
     points, (trials, size, _) = inducing_grid(scores, 12, margin=0.5), scores.shape
@@ -132,4 +132,6 @@ def by_vdp(family, task, seed, omega=0.05):
         carry, mean = _em_step(
             family, carry, points, task.times, task.observations, task.diffusion, omega
         )
+        if not np.isfinite(mean).all():
+            break
     return _drift(family, carry[1][0], points, *carry[2])[0], np.asarray(mean)

@@ -24,8 +24,13 @@ def fit(task, family, seed):
 
 
 def with_vdp(task, family, seed):
-    with jax.enable_x64(True):
-        return score(task, *drift_baselines.by_vdp(family, task, seed))
+    """Its error at the largest ω that does not diverge, as the paper chooses."""
+    for omega in (0.05, 0.01, 0.002):
+        with jax.enable_x64(True):
+            error = score(task, *drift_baselines.by_vdp(family, task, seed, omega))
+        if np.isfinite(error):
+            return f"{error:.3f} (ω = {omega})"
+    return "diverged"
 
 
 def coarsened(task, factor):
@@ -52,7 +57,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--drifts", nargs="*", default=["cubic", "gp", "neural"])
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--vdp-seeds", type=int, default=5)
+    parser.add_argument("--vdp-seeds", type=int, default=1)
     parser.add_argument(
         "--sweep", nargs="*", type=int, default=[2, 4, 8, 16], help="grid coarsenings"
     )
@@ -78,28 +83,21 @@ def main():
                 floor = metrics.dynamics_rmse(
                     drift_baselines.from_true_paths(family, task, seed), task.drift, task.paths
                 )
-            errors.append(
-                (error, floor, with_vdp(task, family, seed) if seed < options.vdp_seeds else "")
-            )
+            errors.append((error, floor))
+            peer = with_vdp(task, family, seed) if seed < options.vdp_seeds else ""
             ratio = spread_ratio(task, result) if family == "gp" else ""
             report.row(
                 family,
                 seed,
                 *errors[-1],
+                peer,
                 len(result.losses),
                 seconds,
                 report.peak_gib(),
                 ratio,
                 notes,
             )
-        report.row(
-            family,
-            "median",
-            *(
-                float(np.median([e for e in column if e != ""]))
-                for column in zip(*errors, strict=True)
-            ),
-        )
+        report.row(family, "median", *np.median(errors, 0))
     report.header("step", "SING, neural drift", "VDP, neural drift", "warnings")
     for factor in options.sweep:
         task = coarsened(tasks.duffing(), factor)
