@@ -37,7 +37,8 @@ def duration(seconds):
 
 def compared(work, peer, ours, theirs, target=None):
     ratio, cut = ours[0] / theirs[0], "stopped" in theirs[1]
-    goal = "" if target is None else f"{target:.3g}, {'met' if ratio <= target else '**missed**'}"
+    verdict = "met" if ratio <= (target or 0) else "not shown" if cut else "**missed**"
+    goal = "" if target is None else f"{target:.2g}, {verdict}"
     return line(
         work,
         "; ".join(filter(None, [duration(ours[0]), ours[1]])),
@@ -67,6 +68,7 @@ def place_cells():
 
 
 def posteriors():
+    budget = float(os.environ.get("NUTS_SECONDS", "inf"))
     if not os.environ.get("NUMPYRO_SING_DATA"):
         yield line(
             "pound/dollar, lynx and hare", "not run: NUMPYRO_SING_DATA is not set", *[""] * 3
@@ -77,7 +79,7 @@ def posteriors():
         ("volatility", "volatility posterior, 20,000 points", 20),
     ][0 if os.environ.get("NUMPYRO_SING_DATA") else 2 :]:
         ours = case("sing_posterior", name)
-        theirs = case("nuts_posterior", name, max(90.0, 1.02 * factor * ours[0]))
+        theirs = case("nuts_posterior", name, min(max(90.0, 1.02 * factor * ours[0]), budget))
         yield compared(work, "NUTS", ours, theirs, 1 / factor)
 
 
