@@ -6,7 +6,9 @@ import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro import handlers
@@ -48,9 +50,11 @@ class _Supply(Messenger):
 
 
 def trace_with(
-    model: Callable[[], Any], supply: Callable[[Site], Any], key: Any = 0
+    model: Callable[[], Any], supply: Callable[[Site], Any], key: Any = None
 ) -> dict[str, Site]:
     """Trace ``model`` out of sight of the caller's handlers."""
+    # A Python seed would be 64 bits wide, which a float32 caller's ``jit`` compiles with a warning.
+    key = jax.random.key(np.uint32(0)) if key is None else key
     with handlers.block(), handlers.trace() as sites, handlers.seed(rng_seed=key), _Supply(supply):
         model()
     return dict(sites)  # type: ignore[arg-type]

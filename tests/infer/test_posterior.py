@@ -134,6 +134,7 @@ def test_a_guide_must_cover_the_hyperparameters_and_no_path():
 
 
 @pytest.mark.float32
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_marginalize_has_the_exact_density_and_runs_under_nuts(exact):
     marginal = marginalize(model)
     for y in (2 * DATA, DATA):
