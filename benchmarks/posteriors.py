@@ -17,6 +17,7 @@ MODELS = {
     "pound_dollar": lambda: real.pound_dollar(True),
     "lynx_hare": real.lynx_hare,
 }
+LONGER = {"lynx_hare": 8}  # its sigma mixes slowly under NUTS
 
 
 def nuts(name, model, **options):
@@ -29,7 +30,7 @@ def nuts(name, model, **options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="*", default=list(MODELS))
-    parser.add_argument("--draws", type=int, default=8000)
+    parser.add_argument("--draws", type=int, default=4000)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     report.header(
@@ -39,7 +40,7 @@ def main():
         model, args = MODELS[name]()
         result, seconds, notes = report.timed_run(SING(model), 0, 200, *args)
         mcmc, start = (
-            nuts(name, model, num_warmup=1000, num_samples=options.draws),
+            nuts(name, model, num_warmup=1000, num_samples=options.draws * LONGER.get(name, 1)),
             time.perf_counter(),
         )
         mcmc.run(jax.random.key(1), *args)
