@@ -6,6 +6,7 @@ are scored, in bits a spike above a constant rate.
 """
 
 import argparse
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -76,17 +77,30 @@ def bits(counts, rates, baseline):
     return float(gain[seen].sum() / counts[seen].sum() / np.log(2))
 
 
-def ring_error(first, second, first_angle, second_angle):
-    """The median error of a map from the latent angle to the head's, fitted on the first half."""
-    seen, later = np.isfinite(first_angle), np.isfinite(second_angle)
-    centre = np.mean(np.quantile(first[seen], [0.02, 0.98], axis=0), 0)
-    own, other = (np.arctan2(*(x - centre).T) for x in (first[seen], second[later]))
+def angle_error(centre, fitted, tested):
+    """The median error, in degrees, of a smooth map from the angle about ``centre`` to the head's.
+
+    ``fitted`` and ``tested`` each hold states and head angles.
+    """
+    own, other = (np.arctan2(*(states - centre).T) for states, _ in (fitted, tested))
     knots = np.linspace(-np.pi, np.pi, 181)
-    mapped = np.exp(200 * (np.cos(knots[:, None] - own) - 1)) @ np.exp(1j * first_angle[seen])
+    mapped = np.exp(200 * (np.cos(knots[:, None] - own) - 1)) @ np.exp(1j * fitted[1])
     decoded = np.interp(other, knots, mapped / np.abs(mapped))
-    return float(
-        np.degrees(np.median(np.abs(np.angle(decoded * np.exp(-1j * second_angle[later])))))
+    return float(np.degrees(np.median(np.abs(np.angle(decoded * np.exp(-1j * tested[1]))))))
+
+
+def ring_error(states, angles):
+    """The error on the second half. The map, and the centre of the ring, are fitted on the first.
+
+    The ring has a dent where no cell fires, so the middle of the cloud can lie on the ring itself.
+    """
+    first, second = (
+        (x[np.isfinite(a)], a[np.isfinite(a)]) for x, a in zip(states, angles, strict=True)
     )
+    thinned = tuple(part[::4] for part in first)
+    sides = np.linspace(*np.quantile(first[0], [0.05, 0.95], axis=0), 13).T
+    centre = min(itertools.product(*sides), key=lambda c: angle_error(c, thinned, thinned))
+    return angle_error(centre, first, second)
 
 
 def load(name):
@@ -130,7 +144,7 @@ def main():
 
         weights, bias = poisson_regression(project(train, ~held), train[..., held])
         score = bits(test[..., held], np.exp(project(test, ~held) @ weights.T + bias), baseline)
-        error = ring_error(scores, project(test, slice(None)), *angles) if angles else ""
+        error = ring_error((scores, project(test, slice(None))), angles) if angles else ""
         report.row(name, "PCA", score, error, "", "", "")
         for family in options.drifts:
             sing = SING(spiking_model(family, scores, loadings, offset))
@@ -151,7 +165,7 @@ def main():
             error = ""
             if angles:
                 states = np.asarray(fit.paths["x"].mean), np.asarray(infer(test).mean)
-                error = ring_error(*states, *angles)
+                error = ring_error(states, angles)
                 if options.save:
                     np.savez(f"{options.save}_{family}.npz", states=states[0], angle=angles[0])
             report.row(
