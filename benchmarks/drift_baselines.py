@@ -55,7 +55,8 @@ def _train(family, steps, state, points, *data):
     def loss(params):
         if family == "gp":
             return -_gp(params, points, *data)[0]
-        return jnp.sum(weight[:, None] * (NeuralDrift(params)(x) - velocity) ** 2) / 2
+        drift = NeuralDrift(params)
+        return jnp.sum(weight[:, None] * (drift(x) - velocity) ** 2) / 2 + drift.penalty()
 
     def step(_, state):
         change, moments = OPTIMIZER.update(jax.grad(loss)(state[0]), state[1])

@@ -41,9 +41,9 @@ def learned_drift(family, scores, *, inducing=12, hidden=(64, 64)):
             shape = (dim, PolynomialDrift.num_features(dim, 3))
             return PolynomialDrift(numpyro.param("coefficients", jnp.zeros(shape)))
         if family == "neural":
-            return NeuralDrift(
-                numpyro.param("net", lambda key: NeuralDrift.init_layers(key, dim, hidden))
-            )
+            layers = numpyro.param("net", lambda key: NeuralDrift.init_layers(key, dim, hidden))
+            numpyro.factor("weight_decay", -NeuralDrift(layers).penalty())
+            return NeuralDrift(layers)
         if family == "linear":
             return LinearDrift(numpyro.param("matrix", -jnp.eye(dim)))
         lengthscale = numpyro.param("lengthscale", 1.0, constraint=positive)

@@ -52,7 +52,7 @@ def compare_starts(seeds, size):
             for start in (None, {"x": task.paths})
         )
         error, floor = (
-            f"{metrics.latents_rmse(f.result.paths['x'], task.paths):.3f}" for f in (fit, best)
+            f"{metrics.latents_rmse(f.result.paths['x'], task.paths):.4f}" for f in (fit, best)
         )
         gap = f"{fit.elbo - best.elbo:+.1f}"
         row(seed, fit.steps, f"{fit.seconds:.1f}", f"{fit.elbo:,.1f}", error, gap, floor)

@@ -20,7 +20,9 @@ class NeuralDrift(_Pytree):
     Example::
 
         layers = numpyro.param("net", lambda key: NeuralDrift.init_layers(key, 2))
-        x = latent_sde("x", NeuralDrift(layers), sigma, initial, times)
+        drift = NeuralDrift(layers)
+        numpyro.factor("weight_decay", -drift.penalty())
+        x = latent_sde("x", drift, sigma, initial, times)
 
     Args:
         layers: ``(weight, bias)`` pairs of shapes ``(n_in, n_out)`` and ``(n_out,)``, each applied
@@ -67,6 +69,13 @@ class NeuralDrift(_Pytree):
             weight = scale * jax.random.normal(jax.random.fold_in(key, i), (n_in, n_out))
             layers.append((weight, jnp.zeros(n_out)))
         return layers
+
+    def penalty(self, scale: ArrayLike = 1.0) -> Float[Array, ""]:
+        """Minus the log density, up to a constant, of a N(0, ``scale``²) prior on each weight.
+
+        Biases are left free. Without some such penalty, a network goes on to fit the noise.
+        """
+        return 0.5 * jnp.sum(jnp.array([jnp.sum((w / scale) ** 2) for w, _ in self.layers]))
 
     def __call__(
         self, x: Float[ArrayLike, "*batch D"], t: Any = None, inputs: Any = None
