@@ -8,7 +8,6 @@ are scored, in bits a spike above a constant rate.
 import argparse
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -77,8 +76,8 @@ def bits(counts, rates, baseline):
     return float(gain[seen].sum() / counts[seen].sum() / np.log(2))
 
 
-def angle_error(centre, fitted, tested):
-    """The median error, in degrees, of a smooth map from the angle about ``centre`` to the head's.
+def angle_errors(centre, fitted, tested):
+    """The errors, in degrees, of a smooth map from the angle about ``centre`` to the head's.
 
     ``fitted`` and ``tested`` each hold states and head angles.
     """
@@ -86,7 +85,7 @@ def angle_error(centre, fitted, tested):
     knots = np.linspace(-np.pi, np.pi, 181)
     mapped = np.exp(200 * (np.cos(knots[:, None] - own) - 1)) @ np.exp(1j * fitted[1])
     decoded = np.interp(other, knots, mapped / np.abs(mapped))
-    return float(np.degrees(np.median(np.abs(np.angle(decoded * np.exp(-1j * tested[1]))))))
+    return np.degrees(np.angle(decoded * np.exp(-1j * tested[1])))
 
 
 def ring_error(states, angles):
@@ -99,8 +98,11 @@ def ring_error(states, angles):
     )
     thinned = tuple(part[::4] for part in first)
     sides = np.linspace(*np.quantile(first[0], [0.05, 0.95], axis=0), 13).T
-    centre = min(itertools.product(*sides), key=lambda c: angle_error(c, thinned, thinned))
-    return angle_error(centre, first, second)
+    centre = min(
+        itertools.product(*sides), key=lambda c: np.median(abs(angle_errors(c, thinned, thinned)))
+    )
+    errors = angle_errors(centre, first, second)
+    return f"{np.median(abs(errors)):.1f} ({np.median(errors):+.1f})"
 
 
 def load(name):
@@ -126,7 +128,7 @@ def main():
         "data",
         "model",
         "held-out bits a spike",
-        "median error (degrees)",
+        "median error (and signed), degrees",
         "steps",
         "seconds",
         "warnings",
@@ -154,10 +156,10 @@ def main():
             )
             frozen = SING(fit.frozen_model())
 
-            def infer(counts, frozen=frozen, args=(test_times, test_lengths)):
-                return frozen.run(jax.random.key(0), 100, *args, counts, progress_bar=False).paths[
-                    "x"
-                ]
+            def infer(counts, frozen=frozen, args=(test_times, test_lengths), notes=notes):
+                found = report.timed_run(frozen, 0, 100, *args, counts)
+                notes += [f"Second half: {message}" for message in found.warnings]
+                return found.result.paths["x"]
 
             path, weights = infer(np.where(held, np.nan, test)), fit.params["loadings"][held]
             spread = np.einsum("nd,btde,ne->btn", weights, path.marginal_covariance, weights)
