@@ -20,6 +20,7 @@ from ._problem import Problem, Structure, Values
 from ._reading import bound_model
 
 _LIMIT = 500
+_MOMENTUM = 0.9
 _LENGTHS = (0.0, 1.0, 0.3, 0.03)
 
 
@@ -30,9 +31,13 @@ def output_sites(structure: Structure) -> tuple[str, ...]:
 
 
 def newton_step(
-    problem: Problem, free: Values, batch: Values, chains: Chains, share: Any
+    problem: Problem, free: Values, last_move: Values, batch: Values, chains: Chains, share: Any
 ) -> Values:
-    """New unconstrained values of the output sites, a ``share`` of the way to the best trial."""
+    """A move of the unconstrained output sites, a ``share`` of the way to the best trial.
+
+    The paths follow the outputs, so that on a fine grid the states' scale changes very slowly.
+    Most of the last move is therefore repeated, for as long as it leads uphill.
+    """
     structure = problem.structure
     start, unravel = ravel_pytree({name: free[name] for name in output_sites(structure)})
     # The transitions of a "driven" path are left to its terms, so this leaves them out.
@@ -64,4 +69,6 @@ def newton_step(
         ), None
 
     (_, length), _ = jax.lax.scan(better, (jnp.array(jnp.inf), jnp.zeros(())), jnp.array(_LENGTHS))
-    return unravel(start + share * length * step)
+    last = ravel_pytree({name: last_move[name] for name in output_sites(structure)})[0]
+    steady = (gradient @ last < 0) & (problem.relaxation[1] == 1) & (structure.minibatch is None)
+    return unravel(share * length * step + jnp.where(steady, _MOMENTUM * last, 0.0))

@@ -51,7 +51,12 @@ def as_optimizer(optim: Any) -> Any:
 
 def default_optimizer(with_guide: bool) -> Any:
     rate, patience = (0.05, 200) if with_guide else (0.01, 1000)
-    return optax_to_numpyro(optax.adam(lambda step: rate / (1 + step / patience), b2=0.99))
+    adam = optax.adam(lambda step: rate / (1 + step / patience), b2=0.99)
+    # This changes no update. Its state is where the Newton steps keep their last move.
+    memory = optax.GradientTransformation(
+        lambda free: jax.tree.map(jnp.zeros_like, free), lambda change, held, _: (change, held)
+    )
+    return optax_to_numpyro(adam if with_guide else optax.chain(adam, memory))
 
 
 def without_paths(model: Callable[..., Any], structure: Structure) -> Callable[..., Any]:
@@ -155,9 +160,11 @@ def _improve(
     outputs = output_sites(problem.structure) if learner.automatic and learner.guide is None else ()
     state, slopes = jax.lax.scan(step, state, length=learner.optim_steps)
     if outputs:
-        count, (free, moments) = state
+        count, (free, (moments, last)) = state
         share = 1.0 if problem.structure.minibatch is None else 1 / (1 + count / 500)
-        state = count, (free | newton_step(problem, free, batch, solution.chains, share), moments)
+        move = newton_step(problem, free, last, batch, solution.chains, share)
+        free = free | jax.tree.map(jnp.add, {name: free[name] for name in move}, move)
+        state = count, (free, (moments, last | move))
     return state, slopes[0]
 
 
