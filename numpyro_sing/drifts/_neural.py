@@ -71,7 +71,7 @@ class NeuralDrift(_Pytree):
         return layers
 
     def penalty(self, scale: ArrayLike = 1.0) -> Float[Array, ""]:
-        """Minus the log density, up to a constant, of a N(0, ``scale``²) prior on each weight.
+        """Minus the log density, up to a constant, of normal weights with sd ``scale``.
 
         Biases are left free. Without some such penalty, a network goes on to fit the noise.
         """
