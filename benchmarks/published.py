@@ -7,29 +7,37 @@ from benchmarks.report import header, print_warnings, row, timed_run
 from numpyro_sing import SING
 
 
+NILE_VARIANCES = [15099, 1469.1]
+FUR_SEAL_LOGS, FUR_SEAL_ERRORS = [7.375, 7.336, 8.932, -2.233], [0.081, 0.096, 0.051, 0.094]
+FUR_SEAL_LOG_LIKELIHOOD = -15581.78
+POLIO_COEFFICIENTS = [0.2416, -3.814, 0.1621, -0.4817, 0.4131, -0.0109]
+POLIO_AUTOREGRESSION, POLIO_LOG_LIKELIHOOD = [0.627, 0.538], -248.14
+POUND_DOLLAR = [0.9743, 0.1697, -0.918]
+
+
 def nile(params, elbo):
     yield (
         "variances of the noise and the level",
         [params["noise"] ** 2, params["sigma"] ** 2],
-        [15099, 1469.1],
+        NILE_VARIANCES,
     )
 
 
 def fur_seal(params, elbo):
     logs = np.log([*params["tau"], params["sigma"], params["beta"]])
-    yield "logs of τ0, τA, σ, β", logs, [7.375, 7.336, 8.932, -2.233]
-    yield "log-likelihood", [f"{elbo + abs(logs[-1] - 3) / 0.5:.2f}"], [-15581.78]
+    yield "logs of τ0, τA, σ, β", logs, FUR_SEAL_LOGS
+    yield "log-likelihood", [f"{elbo + abs(logs[-1] - 3) / 0.5:.2f}"], [FUR_SEAL_LOG_LIKELIHOOD]
 
 
 def polio(params, elbo):
-    yield "coefficients", params["beta"], [0.2416, -3.814, 0.1621, -0.4817, 0.4131, -0.0109]
-    yield "φ, innovation sd", real.autoregression(params), [0.627, 0.538]
-    yield "ELBO; log-likelihood", [elbo], [-248.14]
+    yield "coefficients", params["beta"], POLIO_COEFFICIENTS
+    yield "φ, innovation sd", real.autoregression(params), POLIO_AUTOREGRESSION
+    yield "ELBO; log-likelihood", [elbo], [POLIO_LOG_LIKELIHOOD]
 
 
 def pound_dollar(params, elbo):
     found = [*real.autoregression(params), params["level"]]
-    yield "φ, innovation sd, μ", found, [0.9743, 0.1697, -0.918]
+    yield "φ, innovation sd, μ", found, POUND_DOLLAR
 
 
 def main():

@@ -12,16 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpyro import diagnostics, handlers
+from numpyro import diagnostics
 
-from . import _archive
-from ._precision import float64
-from .analysis import _arviz, _forecast
+from ._fit import Fit, Saved, SINGState, save_fit
+from ._jax import float64, narrow
+from ._model import Fill
+from .analysis import draw_forecast, to_arviz
 from .chain import Chain
-from .distributions._gauss_markov import GaussMarkovChain
-from .drifts._gp_posterior import GPPosterior
-from .infer._fit import Fit, narrow
-from .infer._state import SINGState
+from .distributions import GaussMarkovChain
+from .drifts import GPPosterior
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +49,9 @@ class Diagnostics:
             shape, found = (*fit.batch_shape(path), path.size), tied.get(path.name)
             ambiguous[path.name] = np.zeros(shape, bool) if found is None else found.reshape(shape)
         if (posterior := fit.state.posterior) is None:
-            return cls("guide" if fit.guide else None, None, None, quadrature_error, ambiguous)
+            return cls(
+                "guide" if fit.learner.guide else None, None, None, quadrature_error, ambiguous
+            )
         k_hat = None if posterior.method == "mcmc" else float(posterior.k_hat)
         return cls(posterior.method, k_hat, float(posterior.ess), quadrature_error, ambiguous)
 
@@ -148,13 +149,13 @@ class SINGResult:
             observations at the future times.
         """
         with float64():
-            draws = _forecast.forecast(self._fit, key, future_times, num_samples, inputs, forcing)
+            draws = draw_forecast(self._fit, key, future_times, num_samples, inputs, forcing)
         return narrow(draws)
 
     def to_arviz(self, key: Array, num_samples: int = 1000) -> Any:
         """An ArviZ object with the posterior, its predictive, log-likelihoods and the data."""
         with float64():
-            return _arviz.to_arviz(self._fit, key, num_samples)
+            return to_arviz(self._fit, key, num_samples)
 
     def print_summary(self, prob: float = 0.9, num_samples: int = 1000) -> None:
         """Print the hyperparameters' posterior, the ``param`` estimates and the diagnostics."""
@@ -212,18 +213,18 @@ class SINGResult:
             return jax.tree.map(jnp.asarray, kept[name])
 
         def frozen(*args: Any, **kwargs: Any) -> Any:
-            fixed = handlers.substitute(model, substitute_fn=fitted)
-            return handlers.block(fixed, hide=list(kept))(*args, **kwargs)
+            with Fill(fitted, lambda site: site.get("name") in kept):
+                return model(*args, **kwargs)
 
         return frozen
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its model or data, for ``sing.load``. The write is atomic."""
         found = self.diagnostics
-        saved = _archive.Saved(
+        saved = Saved(
             self._fit, self.losses, self.converged, found.quadrature_error, found.ambiguous
         )
-        _archive.save(path, saved)
+        save_fit(path, saved)
 
 
 def _check_frozen_shape(site: dict[str, Any], value: Any) -> None:

@@ -11,19 +11,11 @@ import numpy as np
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
-from . import _archive
-from ._precision import float64
+from ._bound import Options
+from ._fit import Engine, Fit, Guide, Run, SINGState, first_state, load_fit, parameters, resume
+from ._hyper import METHODS, as_optimizer, take_step
+from ._jax import as_mesh, float64, narrow
 from ._result import Diagnostics, SINGResult
-from .infer import _initialize
-from .infer._devices import as_mesh
-from .infer._engine import Engine
-from .infer._fit import Fit, narrow
-from .infer._guide import Guide, parameters
-from .infer._posterior import METHODS
-from .infer._prepare import Options
-from .infer._run import Run
-from .infer._state import SINGState
-from .infer._stochastic import as_optimizer
 
 
 class SING:
@@ -107,7 +99,7 @@ class SING:
         paths, whose NaN entries are interpolated.
         """
         with float64():
-            problem, state = _initialize.init(
+            problem, state = first_state(
                 self._engine, rng_key, args, kwargs | self.static_kwargs, init_params
             )
         self._remember(Fit(self._engine, problem, state))
@@ -121,8 +113,8 @@ class SING:
         """
         with float64():
             problem = self._engine.bind(state, args, kwargs | self.static_kwargs)
-            state, loss = self._engine.update(problem, state)
-        return state, narrow(loss)
+            state, loss = take_step(self._engine.learner(state.structure), problem, state)
+        return state.replace(posterior=None), narrow(loss)
 
     def stable_update(self, state: SINGState, *args: Any, **kwargs: Any) -> tuple[SINGState, Array]:
         """The same as ``update``, which never moves to a state whose loss is not finite."""
@@ -132,7 +124,10 @@ class SING:
         """The loss of ``state``: minus the ELBO, with every constant."""
         with float64():
             problem = self._engine.bind(state, args, kwargs | self.static_kwargs)
-            loss = self._engine.loss(problem, state)
+            if state.posterior is not None:
+                loss = -state.posterior.elbo
+            else:
+                loss = self._engine.learner(state.structure).loss(problem, state)
         return narrow(loss)
 
     def get_params(self, state: SINGState) -> dict[str, Any]:
@@ -173,9 +168,9 @@ class SING:
         try:
             with tqdm(total=num_steps, disable=not progress_bar) as bar, float64():
                 if init_state is None:
-                    begun = _initialize.init(self._engine, rng_key, args, kwargs, init_params)
+                    begun = first_state(self._engine, rng_key, args, kwargs, init_params)
                 else:
-                    begun = _initialize.resume(self._engine, init_state, args, kwargs)
+                    begun = resume(self._engine, init_state, args, kwargs)
                 run = Run(self._engine, *begun, num_steps, bar)
                 del begun
                 run.finish(self._posterior)
@@ -197,7 +192,7 @@ class SING:
     def load(self, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> SINGResult:
         """Open a file written by ``result.save``, given the same model and arguments."""
         with float64():
-            saved = _archive.load(path, self._engine, args, kwargs | self.static_kwargs)
+            saved = load_fit(path, self._engine, args, kwargs | self.static_kwargs)
         diagnostics = Diagnostics._of(saved.fit, saved.quadrature_error, saved.tied)
         return SINGResult(
             saved.fit, self._remember(saved.fit), saved.losses, saved.converged, diagnostics

@@ -11,11 +11,19 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro.util import not_jax_tracer
 
-from .data._arrays import as_array
-from .distributions import _missing
-from .distributions._latent_sde import LatentSDE
-from .distributions._sde_arguments import read_observed
-from .drifts._gp import GPDrift, gram_root
+from .data import as_array
+from .distributions import (
+    LatentSDE,
+    MaybeMissing,
+    check_shape,
+    dynamics_of,
+    faults,
+    named,
+    read_observed,
+    report_faults,
+    support_can_move,
+)
+from .drifts import GPDrift, gram_root
 
 __all__ = ["gp_drift", "latent_sde", "observe"]
 
@@ -67,11 +75,10 @@ def latent_sde(
             method=method,
         )
         if obs is not None:
-            obs = read_observed(obs, distribution.event_shape, distribution._valid)
+            obs = read_observed(obs, distribution.event_shape, dynamics_of(distribution).valid)
     except ValueError as error:
         raise type(error)(f"Site '{name}': {error}") from error.__cause__
-    distribution._site = name
-    return numpyro.sample(name, distribution, obs=obs)  # type: ignore[return-value]
+    return numpyro.sample(name, named(distribution, name), obs=obs)  # type: ignore[return-value]
 
 
 def observe(name: str, distribution: dist.Distribution, value: Any = None) -> Array:
@@ -91,14 +98,14 @@ def observe(name: str, distribution: dist.Distribution, value: Any = None) -> Ar
     if value is None:
         return numpyro.sample(name, distribution, infer={"awaits_data": True})  # type: ignore[return-value]
     value = jnp.asarray(as_array(value, f"Site '{name}': the data"))
-    _missing.check_shape(name, distribution, value.shape)
-    distribution = _missing.MaybeMissing(distribution)
+    check_shape(name, distribution, value.shape)
+    distribution = MaybeMissing(distribution)
     mask = numpyro.get_mask()
-    found = _missing.faults(distribution if mask is None else distribution.mask(mask), value)
-    if _missing.support_can_move(distribution):
+    found = faults(distribution if mask is None else distribution.mask(mask), value)
+    if support_can_move(distribution):
         found["support"] = False
     if all(not_jax_tracer(flags) for flags in found.values()):
-        _missing.report_faults(name, found)
+        report_faults(name, found)
     return numpyro.sample(name, distribution, obs=value)  # type: ignore[return-value]
 
 

@@ -5,13 +5,14 @@ import jax
 import pytest
 from hypothesis import settings
 
-from numpyro_sing.infer import _compile
+from numpyro_sing._jax import options
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Small programs spend their time compiling. Tests in subprocesses keep SING's own options.
-_compile._CPU_OPTIONS["xla_backend_optimization_level"] = 0
+SHIPPED_OPTIONS = dict(options._CPU_OPTIONS)
+options._CPU_OPTIONS["xla_backend_optimization_level"] = 0
 _QUICK_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"

@@ -10,11 +10,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from ..distributions._missing import split_entries, unwrap
-from ..infer._compile import compiled
-from ..infer._fit import Fit, latent_sites
-from ..infer._problem import Problem, Values
-from ..infer._reading import Reading, read
+from .._fit import Fit, latent_sites
+from .._jax import compiled
+from .._model import Problem, Reading, Values, read
+from ..distributions import split_entries, unwrap
 
 
 def _observed(reading: Reading) -> dict[str, Any]:

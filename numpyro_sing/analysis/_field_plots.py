@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from numpyro_sing._precision import float64
-from numpyro_sing.analysis._plots import _axes, _band, _finish, _legend
-from numpyro_sing.analysis._states import _evaluate, _float64, _means
+from .._jax import float64
+from ._plots import _axes, _band, _finish, _legend
+from ._states import _evaluate, _float64, _means
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from numpyro_sing._precision import float64
-from numpyro_sing.analysis._states import _drift_function, _state_rows
+from .._jax import float64
+from ._states import _drift_function, _state_rows
 
 _MAX_ITERATIONS = 200
 _TOLERANCE = 1e-6  # this and the next are fractions of the range of the starts

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -11,16 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._fit import Fit
+from .._model import Path, PathKind, Reading, Values
 from .._warnings import ApproximationWarning, warn
-from ..data._arrays import as_array
-from ..data._limits import require_memory
-from ..distributions._latent_sde import LatentSDE
-from ..distributions._sde_arguments import Steps, read_inputs
-from ..distributions._support import hold_last
-from ..drifts._gp import GPDrift
-from ..infer._fit import Fit
-from ..infer._problem import Path, Values
-from ..infer._reading import Reading
+from ..data import as_array, require_memory
+from ..distributions import Dynamics, Steps, hold_last, read_inputs
+from ..drifts import GPDrift
 
 
 class _Grid(NamedTuple):
@@ -56,12 +51,12 @@ def _grid(path: Path, batch: tuple[int, ...], times: Any, valid: Any, future_tim
             f"last fitted time, {last.max():g}. For earlier times, add them to the fitted grid."
         )
     fitted = np.diff(times)[valid[..., 1:]]
-    if path.kind != "exact" and not fitted.size:
+    if path.kind != PathKind.EXACT and not fitted.size:
         raise ValueError(
             f"Site '{path.name}' was fitted at a single time, so there is no Euler step to go on "
             "with. Fit it on a grid of at least two times."
         )
-    longest = np.inf if path.kind == "exact" else fitted.max()
+    longest = np.inf if path.kind == PathKind.EXACT else fitted.max()
     counts = np.maximum(np.ceil(gaps / longest * (1 - 1e-6)), 1)
     most = counts.reshape(-1, counts.shape[-1]).max(0)
     what = f"Site '{path.name}': a forecast of {most.sum():.3g} Euler steps"
@@ -76,7 +71,7 @@ def _grid(path: Path, batch: tuple[int, ...], times: Any, valid: Any, future_tim
     )
 
 
-def _rows(name: str, what: str, past: Any, future: Any, sde: LatentSDE, grid: _Grid) -> Any:
+def _rows(name: str, what: str, past: Any, future: Any, sde: Dynamics, grid: _Grid) -> Any:
     """``inputs`` or ``forcing`` at each step."""
     if future is None:
         if any(leaf.shape[-2] > 1 for leaf in jax.tree.leaves(past)):
@@ -105,7 +100,7 @@ def _rows(name: str, what: str, past: Any, future: Any, sde: LatentSDE, grid: _G
                 f"broadcasts to {shape}."
             ) from None
         before = jnp.broadcast_to(before, (*sde.batch_shape, sde.event_shape[0], width))
-        last = hold_last(before, sde._valid)[..., -1:, :]
+        last = hold_last(before, sde.valid)[..., -1:, :]
         return jnp.concatenate([last, after], -2)[..., grid.row, :]
 
     return jax.tree.map(join, past, future)
@@ -131,22 +126,21 @@ class _Continuation:
                 inputs, forcing = read_inputs(inputs, forcing, len(grid.keep), dim)
             except ValueError as error:
                 raise ValueError(f"Site '{name}': for the forecast, {error}") from None
-            onward = copy.copy(sde)
-            onward._steps = Steps(
+            steps = Steps(
                 jnp.asarray(grid.start),
                 jnp.asarray(grid.dt),
                 _rows(name, "inputs", sde.inputs, inputs, sde, grid),
                 _rows(name, "forcing", sde.forcing, forcing, sde, grid),
             )
-            onward._valid, onward._event_shape = None, (len(grid.row), dim)
+            onward = sde.replace(steps=steps, valid=None, event_shape=(len(grid.row), dim))
             if isinstance(sde.drift, GPDrift):
-                onward.drift = sde.drift.with_residual(drift_key)
-            noise = jax.random.normal(noise_key, sde.batch_shape + onward._innovation_shape)
-            values[name] = onward._integrate(values[name][..., -1, :], noise)[..., grid.keep, :]
+                onward = onward.replace(drift=sde.drift.with_residual(drift_key))
+            noise = jax.random.normal(noise_key, sde.batch_shape + onward.innovation_shape)
+            values[name] = onward.integrate(values[name][..., -1, :], noise)[..., grid.keep, :]
         return {name: values[name] for name, site in open_sites.items() if site["type"] == "sample"}
 
 
-def forecast(
+def draw_forecast(
     fit: Fit, key: Array, future_times: Any, count: int, inputs: Any, forcing: Any
 ) -> Values:
     paths, facts = fit.state.structure.paths, jax.device_get(fit.facts)
@@ -168,7 +162,7 @@ def forecast(
         for p in paths
     }
     inputs, forcing = by_path(inputs, "inputs"), by_path(forcing, "forcing")
-    for name in (path.name for path in paths if path.kind == "driven"):
+    for name in (path.name for path in paths if path.kind == PathKind.DRIVEN):
         if inputs.get(name) is None and forcing.get(name) is None:
             raise ValueError(
                 f"Site '{name}' is driven by another path. Let the model pass that path through "

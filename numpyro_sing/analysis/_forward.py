@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_sing._precision import float64
-from numpyro_sing.analysis._states import _broadcast, _drift_function, _float64, _means, _within
+from .._jax import float64
+from ._states import _broadcast, _drift_function, _float64, _means, _within
 
 
 def forward_r2(

@@ -8,15 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_sing.analysis._states import (
-    _broadcast,
-    _drift_function,
-    _evaluate,
-    _float64,
-    _means,
-    _state_rows,
-    _within,
-)
+from ._states import _broadcast, _drift_function, _evaluate, _float64, _means, _state_rows, _within
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

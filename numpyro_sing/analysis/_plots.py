@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from numpyro_sing.analysis._states import _float64
+from ._states import _float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

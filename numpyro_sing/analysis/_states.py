@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_sing._precision import float64
-from numpyro_sing.data._arrays import as_array
+from .._jax import float64
+from ..data import as_array
 
 _CHUNK = 8192
 

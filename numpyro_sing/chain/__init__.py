@@ -1,19 +1,7 @@
-"""Gaussian Markov chains: block-tridiagonal algebra and scans, in JAX alone."""
+"""Gaussian Markov chains: block-tridiagonal algebra and scans. Private."""
 
-from numpyro_sing.chain import linalg
-from numpyro_sing.chain._chain import Chain, entropy, kl, log_normalizer, log_prob, precision
-from numpyro_sing.chain._scans import affine_scan, factorize, marginal_covariance, sample
-
-__all__ = [
-    "Chain",
-    "affine_scan",
-    "entropy",
-    "factorize",
-    "kl",
-    "linalg",
-    "log_normalizer",
-    "log_prob",
-    "marginal_covariance",
-    "precision",
-    "sample",
-]
+from . import linalg
+from ._chain import Chain, entropy, following, kl, log_normalizer, log_prob, precision, previous
+from ._large import root_and_inverse
+from ._product import MAX_UNROLLED, matmul
+from ._scans import affine_scan, factorize, marginal_covariance, sample

@@ -7,15 +7,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from .._jax import natively, on_cpu
+
 Result = TypeVar("Result")
-
-
-def on_cpu() -> bool:
-    """Whether to arrange work for a CPU. The arrangement changes the speed, never the result."""
-    return jax.default_backend() == "cpu"
 
 
 def over_batch(
@@ -39,9 +35,4 @@ def over_batch(
             result = jax.vmap(function)(*flat)
         return jax.tree.map(lambda a: jnp.reshape(a, batch + a.shape[1:]), result)
 
-    if not native:
-        return run(*arrays)
-    # XLA:CPU dispatches each operation of a loop body separately, at many times the cost of the
-    # arithmetic, unless the loop is in a call with these attributes: that becomes one native
-    # function. XLA adds them itself to the smallest loops only.
-    return set_xla_metadata(jax.jit(run)(*arrays), xla_cpu_small_call="true", inlineable="false")
+    return natively(run, *arrays) if native else run(*arrays)

@@ -7,14 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from numpyro_sing.chain.linalg import (
-    invert_lower,
-    log_diagonal,
-    matmul,
-    matvec,
-    sum_last,
-    transpose,
-)
+from ._product import matmul
+from .linalg import invert_lower, log_diagonal, matvec, sum_last, transpose
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -32,19 +26,16 @@ class Chain(NamedTuple):
     covariance: Float[Array, "*batch T D D"]
 
 
-def previous(a: Array, axis: int) -> Array:
-    """Shift along ``axis`` so that position ``i`` holds ``a[i-1]``, and the first zero."""
-    return _shift(a, axis, 1)
+def previous(a: Array, axis: int = -2) -> Array:
+    """Shift along ``axis`` so that position ``i`` holds ``a[i-1]``; the first stays."""
+    first, rest = (jax.lax.slice_in_dim(a, 0, end, axis=axis) for end in (1, -1))
+    return jnp.concatenate([first, rest], axis)
 
 
 def following(a: Array, axis: int) -> Array:
     """Shift along ``axis`` so that position ``i`` holds ``a[i+1]``, and the last zero."""
-    return _shift(a, axis, -1)
-
-
-def _shift(a: Array, axis: int, by: int) -> Array:
     padding = [(0, 0, 0)] * a.ndim
-    padding[axis] = (by, -by, 0)
+    padding[axis] = (-1, 1, 0)
     return jax.lax.pad(a, jnp.zeros((), a.dtype), padding)
 
 

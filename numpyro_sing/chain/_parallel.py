@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from numpyro_sing.chain._chain import following
-from numpyro_sing.chain._steps import Conditional, condition, inverse_cholesky, push_covariance
-from numpyro_sing.chain.linalg import matmul, matvec, symmetrize, transpose
+from ._chain import following
+from ._product import matmul
+from ._steps import Conditional, condition, inverse_cholesky, push_covariance
+from .linalg import matvec, symmetrize, transpose
 
 Element = TypeVar("Element")
 

@@ -14,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from numpyro_sing.chain import _parallel, _sequential
-from numpyro_sing.chain._batching import on_cpu, over_batch
-from numpyro_sing.chain._chain import Chain, following, previous
-from numpyro_sing.chain._steps import push_covariance, push_rows
-from numpyro_sing.chain.linalg import matmul, matvec, symmetrize, transpose
+from .._jax import on_cpu
+from . import _parallel, _sequential
+from ._batching import over_batch
+from ._chain import Chain, following, previous
+from ._product import matmul
+from ._steps import push_covariance, push_rows
+from .linalg import matvec, symmetrize, transpose
 
 _jit = functools.partial(jax.jit, static_argnames="parallel")
 
@@ -60,6 +62,7 @@ def _factorize_jvp(
     """Differentiate by four linear recursions, far cheaper than through the elimination."""
     mean, gain, scale, covariance = chain = _factorize(parallel, *primals)
     d_diag, d_lower, d_information = symmetrize(tangents[0]), *tangents[1:]
+    d_lower = d_lower.at[..., 0, :, :].set(0)
     noise = matmul(scale, transpose(scale))
     gain_back = jnp.flip(following(transpose(gain), -3), -3)
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from numpyro_sing.chain._batching import on_cpu
-from numpyro_sing.chain._product import MAX_FUSED, MAX_UNROLLED
-from numpyro_sing.chain._steps import Conditional, condition, inverse_cholesky, push_covariance
-from numpyro_sing.chain.linalg import matmul, matvec, symmetrize, transpose
+from .._jax import on_cpu
+from ._product import MAX_FUSED, MAX_UNROLLED, matmul
+from ._steps import Conditional, condition, inverse_cholesky, push_covariance
+from .linalg import matvec, symmetrize, transpose
 
 Moments = tuple[Array, Array]
 

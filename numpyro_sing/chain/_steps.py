@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from numpyro_sing.chain.linalg import cholesky, invert_lower, matmul, matvec, transpose
+from ._product import matmul
+from .linalg import cholesky, invert_lower, matvec, transpose
 
 
 class Conditional(NamedTuple):

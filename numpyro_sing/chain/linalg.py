@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from numpyro_sing.chain._product import MAX_UNROLLED, matmul
+from ._product import MAX_UNROLLED, matmul
 
 __all__ = [
     "cholesky",

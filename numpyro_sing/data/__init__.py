@@ -1,1 +1,7 @@
 """Turning users' data into arrays. Private: import the helpers from ``numpyro_sing``."""
+
+from ._arrays import as_array, is_array_like
+from ._grid import time_grid
+from ._limits import TooLargeError, require_memory
+from ._pca import pca_loadings
+from ._trials import stack_frame, stack_trials

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_sing.data._limits import require_memory
-from numpyro_sing.data._times import _numeric_step, _numeric_times
+from ._limits import require_memory
+from ._times import _numeric_step, _numeric_times
 
 _BYTES_PER_POINT = 40  # the grid and the temporaries that build it
 

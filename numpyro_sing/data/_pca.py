@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_sing.data._arrays import as_array
+from ._arrays import as_array
 
 _MAX_ITERATIONS = 100
 _TOLERANCE = 1e-5

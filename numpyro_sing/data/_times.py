@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_sing.data._arrays import _DATETIMES, as_array
+from ._arrays import _DATETIMES, as_array
 
 _UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
 _ALIASES = {"d": "D", "min": "m"}

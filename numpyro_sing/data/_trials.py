@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_sing.data._arrays import as_array
-from numpyro_sing.data._limits import require_memory
-from numpyro_sing.data._times import _numeric_times
+from ._arrays import as_array
+from ._limits import require_memory
+from ._times import _numeric_times
 
 
 class _StackedFrame(NamedTuple):

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..chain.linalg import matmul, transpose
+from ..chain import matmul
+from ..chain.linalg import transpose
 
 _TERMS = 11
 _MAX_DOUBLINGS = 40

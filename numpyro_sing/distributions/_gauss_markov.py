@@ -12,10 +12,10 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.kl import kl_divergence
 from numpyro.distributions.util import validate_sample
 
-from numpyro_sing import chain as chains
-from numpyro_sing._precision import float64
-from numpyro_sing.chain import Chain
-from numpyro_sing.chain.linalg import cholesky, matmul, matvec, transpose
+from .. import chain as chains
+from .._jax import float64
+from ..chain import Chain, matmul
+from ..chain.linalg import cholesky, matvec, transpose
 
 
 class GaussMarkovChain(Distribution):

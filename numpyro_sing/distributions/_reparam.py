@@ -6,8 +6,8 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer.reparam import Reparam
 
-from ..drifts._gp import GPDrift
-from ._latent_sde import LatentSDE
+from ..drifts import GPDrift
+from ._latent_sde import LatentSDE, dynamics_of
 
 
 class LatentSDEReparam(Reparam):
@@ -24,10 +24,11 @@ class LatentSDEReparam(Reparam):
                 f"Site '{name}' is not an unobserved latent_sde, so LatentSDEReparam does not "
                 "apply. Remove it from the reparam config."
             )
+        sde = dynamics_of(fn)
         first: Any = numpyro.sample(f"{name}_initial", fn.initial.expand(fn.batch_shape))
-        standard = dist.Normal().expand(fn.batch_shape + fn._innovation_shape).to_event(2)
+        standard = dist.Normal().expand(fn.batch_shape + sde.innovation_shape).to_event(2)
         noise: Any = numpyro.sample(f"{name}_noise", standard)
-        path = fn._integrate(first, noise)
+        path = sde.integrate(first, noise)
         if isinstance(fn.drift, GPDrift):
-            numpyro.factor(f"{name}_conditional_variance", fn._unexplained_drift(path))
+            numpyro.factor(f"{name}_conditional_variance", sde.unexplained_drift(path))
         return None, path

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution
 from numpyro.util import not_jax_tracer
 
-from ..data._arrays import as_array, is_array_like
-from ..data._limits import require_memory
+from ..chain import previous
+from ..data import as_array, is_array_like, require_memory
 from ._support import hold_last
 
 
@@ -153,16 +153,16 @@ def read_inputs(inputs: Any, forcing: Any, size: int, dim: int) -> tuple[Any, Ar
 
 
 def read_steps(times: Array, dt: Array, valid: Array | None, inputs: Any, forcing: Any) -> Steps:
-    def previous(array: Array) -> Array:
+    def at_start(array: Array) -> Array:
         if array.shape[-2] == 1:
             return array
-        array = jnp.concatenate([array[..., :1, :], array[..., :-1, :]], -2)
+        array = previous(array)
         if valid is None:
             return array
         batch = broadcast_batch(lengths=valid.shape[:-1], inputs=array.shape[:-2])
         return hold_last(jnp.broadcast_to(array, (*batch, *array.shape[-2:])), valid)
 
-    start, inputs, forcing = jax.tree.map(previous, (times[..., None], inputs, forcing))
+    start, inputs, forcing = jax.tree.map(at_start, (times[..., None], inputs, forcing))
     return Steps(start, dt[..., None], inputs, forcing)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..chain._large import root_and_inverse
+from ..chain import root_and_inverse
 
 
 def gram_root(kernel: Any, points: Float[Array, "M D"]) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
-from .._precision import float64
+from .._jax import float64
 from ._gp import GPDrift
 
 

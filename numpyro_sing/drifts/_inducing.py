@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_sing.data._arrays import as_array
-from numpyro_sing.data._limits import require_memory
+from ..data import as_array, require_memory
 
 
 def inducing_grid(

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from numpyro_sing.chain.linalg import cholesky, invert_lower, matmul
-from numpyro_sing.drifts._pytree import _check_state, _floats, _Pytree
+from ..chain import matmul
+from ..chain.linalg import cholesky, invert_lower
+from ._pytree import _check_state, _floats, _Pytree
 
 _MAX_UNROLLED = 8
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from numpyro_sing.drifts._pytree import _check_state, _floats, _Pytree
+from ._pytree import _check_state, _floats, _Pytree
 
 
 class PolynomialDrift(_Pytree):

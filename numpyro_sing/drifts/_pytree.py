@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from numpyro_sing.data._arrays import as_array
+from ..data import as_array
 
 
 class _Pytree:

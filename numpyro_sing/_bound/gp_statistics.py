@@ -1,0 +1,114 @@
+"""The closed-form posterior of a GP drift's inducing values, given the paths."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model import Path
+from ..chain import Chain, root_and_inverse
+from ..distributions import Dynamics
+from ..drifts import GPDrift
+from .gp_closed_forms import closed_form_integrand, closed_form_sums
+from .transitions import Pair, at_nodes, at_one_node, noise_precision, over_edges
+
+
+class Inducing(NamedTuple):
+    """A Gaussian over whitened inducing values; ``scale`` is an upper-triangular root."""
+
+    mean: Float[Array, "D M"]
+    scale: Float[Array, "DM DM"]
+
+    def divergence(self) -> Array:
+        """The KL divergence from the standard normal prior."""
+        squares = jnp.sum(self.mean**2) + jnp.sum(self.scale**2) - self.mean.size
+        return 0.5 * squares - jnp.log(jnp.diag(self.scale)).sum()
+
+
+def gp_statistics(
+    sde: Dynamics, path: Path, chain: Chain, active: Array, strength: Array, mesh: Any
+) -> tuple[Array, Array]:
+    """The precision ``(D, M, D, M)`` and information ``(D, M)`` that a path adds.
+
+    Only sums over time are formed, as matrix products over the quadrature nodes.
+    """
+    assert path.drift_rule is not None
+    drift, weights, dim = sde.drift, path.drift_rule.table()[1], path.dim
+    varies, analytic = callable(sde.diffusion), path.drift_rule.kind == "analytic"
+
+    def parts(pair: Pair, item: Any, node: Array) -> tuple[Array, ...]:
+        x, increment = pair.at(node)
+        if item[0].forcing is not None:
+            increment -= item[0].dt * item[0].forcing
+        precision = noise_precision(sde, x, item)
+        return x, jnp.sum(precision * increment, -1), precision
+
+    def chunk(pairs: Pair, items: Any, nodes: Array, counted: Array) -> tuple[None, Any]:
+        if analytic:
+            return None, closed_form_sums(sde, pairs, items, counted)
+        x, pull, precision = at_nodes(parts, pairs, items, nodes)
+        weight = weights[:, None] * counted
+        basis = drift.kernel(x.reshape(-1, dim), drift.points)
+        information = (weight[..., None] * pull).reshape(-1, dim).T @ basis
+        duration = (weight * items[0].dt[:, 0]).reshape(-1, 1)
+        if not varies:
+            return None, ((duration * basis).T @ basis, information)
+        shares = (duration * precision.reshape(-1, dim * dim)).T
+        return None, (jnp.einsum("kn,nm,nl->kml", shares, basis, basis), information)
+
+    gram, information = over_edges(chunk, sde, path, chain, active, mesh)[1]
+    gram = drift.whitener @ gram @ drift.whitener.T
+    if varies:
+        gram = gram.reshape(dim, dim, *gram.shape[1:])
+    else:
+        gram = noise_precision(sde, jnp.zeros(dim), (None,))[:, :, None, None] * gram
+    return strength * gram.transpose(0, 2, 1, 3), strength * information @ drift.whitener.T
+
+
+def best_inducing(precision: Array, information: Array) -> Inducing:
+    eye = jnp.eye(information.size)
+    scale = root_and_inverse(eye + precision.reshape(eye.shape))[1].T
+    return Inducing((scale @ (scale.T @ information.ravel())).reshape(information.shape), scale)
+
+
+def transition_integrand(
+    sde: Dynamics, path: Path, posterior: Inducing | None, relaxation: Array
+) -> Callable[..., Array]:
+    """A transition's log density at a node, averaged over the drift's posterior if it has one."""
+    drift = sde.drift
+    if not isinstance(drift, GPDrift):
+        return at_one_node(sde, relaxation)
+    (dim, count), whitener = drift.whitened.shape, drift.whitener
+    excess = -jnp.eye(dim * count)
+    if posterior is not None:
+        sde = sde.replace(drift=dataclasses.replace(drift, whitened=posterior.mean))
+        excess += posterior.scale @ posterior.scale.T
+    excess = excess.reshape(dim, count, dim, count).transpose(0, 2, 1, 3)
+    if not callable(sde.diffusion):
+        constant = noise_precision(sde, jnp.zeros(dim), (None,))
+        excess = jnp.einsum("de,deml->ml", constant, excess)
+    excess = whitener.T @ excess @ whitener
+    if path.drift_rule and path.drift_rule.kind == "analytic":
+        return closed_form_integrand(sde, excess, relaxation)
+
+    def uncertainty(x: Array, precision: Array) -> Array:
+        basis = drift.kernel(x, drift.points)
+        quadratic = _quadratic_form(excess, basis)
+        quadratic = jnp.sum(precision * quadratic) if quadratic.ndim else quadratic
+        return jnp.sum(precision * jnp.eye(dim)) * drift.kernel.diagonal(x) + quadratic
+
+    return at_one_node(sde, relaxation, uncertainty)
+
+
+def _quadratic_form(matrix: Array, vector: Array) -> Array:
+    """``vᵀ A v``. For symmetric A, this form has the right first derivatives at half the cost."""
+    if matrix.ndim > 2:
+        return jnp.sum((matrix @ vector) * vector, -1)
+    held = jax.lax.stop_gradient(vector)
+    product = held @ matrix
+    return jnp.sum(product * held + 2 * jax.lax.stop_gradient(product) * (vector - held))

@@ -1,0 +1,88 @@
+"""Deciding how each expectation is taken."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from .._model import Path, PathKind, Structure, Term, TermKind
+from .rules import KINDS, Rule, choose_rule, for_drift, for_joint_paths
+
+_ANALYTIC_WORK = 1_000_000  # grid points times inducing points squared
+
+
+class Options(NamedTuple):
+    expectation: str | None = None
+    num_nodes: int | None = None
+    parallel: bool | None = None
+    mesh: Any = None
+
+    @property
+    def quadrature(self) -> str | None:
+        """The kind of rule asked for in place of all closed forms."""
+        return None if self.expectation == "analytic" else self.expectation
+
+    def checked(self) -> Options:
+        if self.expectation not in (None, *(kinds := ("analytic", *KINDS))):
+            raise ValueError(
+                f"`expectation` must be None or one of {kinds}, got {self.expectation!r}."
+            )
+        if self.num_nodes is not None and not (
+            isinstance(self.num_nodes, int) and self.num_nodes > 0
+        ):
+            raise ValueError(
+                f"`num_nodes` must be a positive whole number, got {self.num_nodes!r}."
+            )
+        return self
+
+
+def _choose_rules(path: Path, terms: list[Term], options: Options) -> Path:
+    kind, size = options.quadrature, options.num_nodes
+    if path.kind == PathKind.AFFINE and kind is not None:
+        path = path._replace(kind=PathKind.GENERAL)
+    cheap = path.closed_form <= 16 or path.points * path.closed_form**2 <= _ANALYTIC_WORK
+    if path.closed_form and (options.expectation == "analytic" or (kind is None and cheap)):
+        path = path._replace(drift_rule=Rule("analytic", path.dim, 1))
+    elif path.kind == PathKind.GENERAL:
+        rule = for_drift(path.name, kind, size, path.dim, path.points, path.drift_degree)
+        path = path._replace(drift_rule=rule)
+    if local := [t for t in terms if t.kind == TermKind.LOCAL and t.paths == (path.name,)]:
+        work = max(path.points, sum(term.size for term in local) // 4)
+        rule = choose_rule(path.name, kind, size, path.dim, work, max(t.degree for t in local))
+        path = path._replace(rule=rule)
+    return path
+
+
+def with_rules(structure: Structure, rules: dict[str, Any]) -> Structure:
+    """The structure with the rules that ``Structure.rules`` listed, where it needs any."""
+
+    def rule(own: Rule | None, name: str) -> Rule | None:
+        return own if own is None or rules.get(name) is None else Rule(*rules[name])
+
+    paths = tuple(
+        p._replace(
+            drift_rule=rule(p.drift_rule, f"{p.name}/drift"),
+            rule=rule(p.rule, f"{p.name}/likelihood"),
+        )
+        for p in structure.paths
+    )
+    return dataclasses.replace(
+        structure, paths=paths, joint_rule=rule(structure.joint_rule, "joint")
+    )
+
+
+def plan(structure: Structure, options: Options) -> Structure:
+    """The structure with a rule for every expectation that has no closed form."""
+    terms = list(structure.terms)
+    if options.quadrature is not None:
+        terms = [
+            t._replace(kind=TermKind.LOCAL) if t.kind == TermKind.QUADRATIC else t for t in terms
+        ]
+    paths = tuple(_choose_rules(path, terms, options) for path in structure.paths)
+    joint_rule = None
+    if structure.terms_of(TermKind.JOINT):
+        size = options.num_nodes if options.expectation == "monte_carlo" else None
+        dim, points = sum(path.dim for path in paths), max(path.points for path in paths)
+        joint_rule = for_joint_paths(size, dim, points)
+    settings = {"joint_rule": joint_rule, "parallel": options.parallel, "mesh": options.mesh}
+    return dataclasses.replace(structure, paths=paths, terms=tuple(terms), **settings)

@@ -1,0 +1,185 @@
+"""Saved fits: a NumPy ``.npz`` archive of plain arrays with a JSON header.
+
+Version 1 holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred`` and
+``relaxation``; ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; and where they
+exist ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
+``posterior/chains/<path>/<field>``. A change to these, or to what they mean, needs a new version
+and a migration in ``_read``.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._hyper import Posterior, stored
+from .._jax import float64
+from .._model import Structure
+from ..chain import Chain
+from .draws import Fit
+from .engine import Engine
+from .first_state import restore
+from .prepare import Earlier
+from .state import SINGState
+
+_FORMAT, _VERSION = "numpyro_sing", 1
+_PLAIN = ("step", "step_sizes", "centred", "relaxation")
+_POSTERIOR = ("centre", "scale_tril", "draws", "weights", "elbo", "k_hat", "ess")
+
+
+class Saved(NamedTuple):
+    fit: Fit
+    losses: np.ndarray
+    converged: bool
+    quadrature_error: float
+    tied: dict[str, np.ndarray]
+
+
+def _chain_arrays(prefix: str, chains: dict[str, Chain]) -> dict[str, Any]:
+    return {
+        f"{prefix}/{n}/{f}": a for n, chain in chains.items() for f, a in chain._asdict().items()
+    }
+
+
+def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
+    state, structure = saved.fit.state, saved.fit.state.structure
+    arrays = {
+        "losses": saved.losses,
+        "rng_key": jax.random.key_data(state.rng_key),
+        **{field: getattr(state, field) for field in _PLAIN},
+        **_chain_arrays("chains", state.chains),
+        **{f"ambiguous/{name}": flags for name, flags in saved.tied.items()},
+        **stored(state.search),
+    }
+    if state.posterior is not None:
+        arrays |= {f"posterior/{field}": getattr(state.posterior, field) for field in _POSTERIOR}
+        arrays |= _chain_arrays("posterior/chains", state.posterior.chains)
+    with float64():
+        check = saved.fit.engine.checksum(saved.fit.problem, state)
+    header = {
+        "sites": structure.signature(),
+        "rules": structure.rules(),
+        "method": state.posterior and state.posterior.method,
+        "converged": bool(saved.converged),
+        "quadrature_error": float(saved.quadrature_error),
+        "elbo": check,
+    }
+    write(path, header, arrays)
+
+
+def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace ``path`` in one step, so that a crash leaves either the old file or the new."""
+    text = json.dumps({"format": _FORMAT, "version": _VERSION, **header})
+    arrays = arrays | {"header": np.frombuffer(text.encode(), np.uint8)}
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with open(scratch, "xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _damaged(path: Any, cause: object) -> ValueError:
+    return ValueError(
+        f"'{path}' is damaged, or is not a saved SING fit ({cause}). Restore it from a copy, or "
+        "fit and save again."
+    )
+
+
+def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (member := archive.testzip()) is not None:
+                    raise ValueError(f"wrong checksum in {member}")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+            header = json.loads(arrays.pop("header").tobytes())
+            if header["format"] != _FORMAT:
+                raise ValueError("another format")
+            version = int(header["version"])
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            ValueError,
+            KeyError,
+            TypeError,
+            EOFError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise _damaged(path, repr(error)) from None
+    if version > _VERSION:
+        raise ValueError(
+            f"'{path}' has format version {version}, which is newer than this release reads "
+            f"({_VERSION}). Upgrade numpyro_sing."
+        )
+    return header, arrays
+
+
+def load_fit(path: str | os.PathLike[str], engine: Engine, args: tuple, kwargs: dict) -> Saved:
+    header, arrays = _read(path)
+    try:
+        return _rebuild(path, header, arrays, engine, args, kwargs)
+    except _Missing as error:
+        raise _damaged(path, f"it lacks {error}") from None
+
+
+class _Missing(KeyError):
+    pass
+
+
+class _Entries(dict):
+    def __missing__(self, key: str) -> Any:
+        raise _Missing(key)
+
+
+def _rebuild(
+    path: Any, header: Any, arrays: Any, engine: Engine, args: tuple, kwargs: dict
+) -> Saved:
+    header, arrays = _Entries(header), _Entries(jax.device_put(arrays))
+    names = [name for name, site in header["sites"].items() if site[0] == "path"]
+
+    def chains(prefix: str) -> dict[str, Chain]:
+        return {n: Chain(*(arrays[f"{prefix}/{n}/{f}"] for f in Chain._fields)) for n in names}
+
+    posterior = None
+    if header["method"]:
+        fields = {field: arrays[f"posterior/{field}"] for field in _POSTERIOR}
+        posterior = Posterior(**fields, chains=chains("posterior/chains"), method=header["method"])
+    state = SINGState(
+        structure=Structure((), (), (), None),
+        chains=chains("chains"),
+        rng_key=jax.random.wrap_key_data(arrays["rng_key"]),
+        search={name: arrays[name] for name in arrays if name.startswith(("search/", "optim/"))},
+        owners={},
+        posterior=posterior,
+        **{field: arrays[field] for field in _PLAIN},
+    )
+    means = {name: chain.mean for name, chain in state.chains.items()}
+    earlier = Earlier(f"The fit in '{path}'", header["sites"], means, header["rules"])
+    problem, state = restore(engine, earlier, state, args, kwargs)
+    fit = Fit(engine, problem, state)
+    found = engine.checksum(problem, state)
+    if not np.isclose(found, header["elbo"], rtol=1e-6, atol=1e-3):
+        raise ValueError(
+            f"The fit in '{path}' belongs to a different model or different data: its ELBO was "
+            f"{header['elbo']:.4f} and is {found:.4f} here. Load it with the model, the arguments "
+            "and the `expectation` it was fitted with; for new data use result.frozen_model()."
+        )
+    tied = {name: np.asarray(arrays[f"ambiguous/{name}"]) for name in names}
+    return Saved(
+        fit, np.asarray(arrays["losses"]), header["converged"], header["quadrature_error"], tied
+    )

@@ -1,0 +1,188 @@
+"""A state together with its data: parameters, paths and joint draws."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._bound import Chains, Inducing
+from .._hyper import MAX_INNER_STEPS, Learner
+from .._jax import compiled, generator, new_key
+from .._model import Problem, Reading, Values, digest, per_coordinate, read, to_values
+from .._paths import solve, solve_batch
+from ..chain import sample
+from ..distributions import hold_last
+from .engine import Engine
+from .state import SINGState
+
+Summary = Callable[[Reading, Array], Any]
+_CHUNK_NUMBERS = 2**20
+
+
+@compiled()
+def describe(problem: Problem, values: Values) -> dict[str, Any]:
+    """Each path's times and real points, and each GP drift with zero inducing values."""
+    sdes, paths = read(problem, values).sdes, problem.structure.paths
+    return {
+        "times": {name: sde.times for name, sde in sdes.items()},
+        "valid": {name: sde.real_points for name, sde in sdes.items()},
+        "drifts": {path.gp: sdes[path.name].drift for path in paths if path.gp},
+    }
+
+
+@compiled("summary")
+def _draw(
+    problem: Problem,
+    values: Values,
+    chains: Chains,
+    inducing: dict[str, Inducing],
+    keys: Array,
+    *,
+    summary: Summary,
+) -> Any:
+    facts = describe.__wrapped__(problem, values)  # type: ignore[attr-defined]
+
+    def one(bits: Array) -> Any:
+        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+        keys, drawn = iter(jax.random.split(key, len(chains) + len(inducing) + 1)), {}
+        for name, chain in chains.items():
+            noise = jax.random.normal(next(keys), chain.mean.shape)
+            path = sample(chain, noise, parallel=problem.structure.parallel)
+            drawn[name] = hold_last(path, facts["valid"][name])
+        for name, (mean, scale) in inducing.items():
+            whitened = mean + (scale @ jax.random.normal(next(keys), (mean.size,))).reshape(
+                mean.shape
+            )
+            drawn[name] = whitened @ facts["drifts"][name].root.T
+        return summary(read(problem, values | drawn), next(keys))
+
+    return jax.vmap(one)(keys)
+
+
+def latent_sites(reading: Reading, key: Array) -> Values:
+    """The latent and deterministic sites, as MCMC collects them."""
+    return {
+        name: site["value"]
+        for name, site in reading.sites.items()
+        if site["type"] == "deterministic" or (site["type"] == "sample" and "role" in site)
+    }
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """All methods expect float64 to be enabled."""
+
+    engine: Engine
+    problem: Problem
+    state: SINGState
+
+    @property
+    def learner(self) -> Learner:
+        return self.engine.learner(self.state.structure)
+
+    @property
+    def chains(self) -> Chains:
+        return (self.state.posterior or self.state).chains
+
+    @property
+    def whole(self) -> Values:
+        """Plate indices under which the model sees every trial."""
+        batch = self.state.structure.minibatch
+        return {} if batch is None else {batch.plate: np.arange(batch.total)}
+
+    def batch_shape(self, path: Any) -> tuple[int, ...]:
+        batch = self.state.structure.minibatch
+        return path.batch_shape if batch is None else (batch.total,)
+
+    @property
+    def values(self) -> Values:
+        """The fitted hyperparameters; sampled ones are at their unconstrained posterior mean."""
+        if self.state.posterior is not None:
+            return to_values(self.problem, self.state.posterior.centre, self.state.centred)[0]
+        return self.learner.central_values(self.problem, self.state)
+
+    @property
+    def inducing(self) -> dict[str, Inducing]:
+        if not any(path.gp for path in self.state.structure.paths):
+            return {}
+        return solve(self.problem, self.values, self.chains, 0.0, 0).inducing
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return describe(self.problem, self.values | self.whole)
+
+    @functools.cached_property
+    def fingerprint(self) -> int:
+        """A number, exact in float32, that tells this fit's data from other data."""
+        return digest((self.problem.data, self.problem.program.leaves)) % 2**24
+
+    def conditional(
+        self, values: Values, chains: Chains | None = None
+    ) -> tuple[Chains, dict[str, Inducing]]:
+        """The optimal chains and inducing values at other hyperparameters."""
+        chains = self.chains if chains is None else chains
+        for batch in self.state.structure.all_batches():
+            solution, chains = solve_batch(
+                self.problem, values, chains, batch, 1e-3, MAX_INNER_STEPS
+            )
+        return chains, solution.inducing
+
+    def _hyperparameter_draws(self, random: np.random.Generator, count: int) -> Iterator[Values]:
+        if self.learner.guide is not None:
+            for _ in range(count):
+                yield self.learner.values(self.problem, self.state, new_key(random))[0]
+            return
+        if (posterior := self.state.posterior) is None:
+            raise ValueError(
+                f"There is no posterior for site '{self.state.structure.sampled[0].name}', because "
+                "the run did not finish. Go on with run(..., init_state=result.state)."
+            )
+        free, position = per_coordinate(self.state.structure, "sampled"), np.array(posterior.centre)
+        if len(posterior.weights):
+            ends = np.cumsum(np.asarray(posterior.weights))
+            chosen = np.searchsorted(ends / ends[-1], (random.random() + np.arange(count)) / count)
+            draws = np.asarray(posterior.draws)[random.permutation(chosen)]
+        else:
+            draws = (
+                position[free]
+                + random.standard_normal((count, free.sum())) @ np.asarray(posterior.scale_tril).T
+            )
+        for draw in draws:
+            position = position.copy()
+            position[free] = draw
+            yield to_values(self.problem, position, self.state.centred)[0]
+
+    def hyperparameter_draws(self, key: Array, count: int) -> dict[str, np.ndarray]:
+        """Draws of the sampled hyperparameters alone, which need no chains."""
+        draws = jax.device_get(list(self._hyperparameter_draws(generator(key), count)))
+        return {
+            h.name: np.stack([draw[h.name] for draw in draws]) for h in self.state.structure.sampled
+        }
+
+    def draws(self, key: Array, count: int, summary: Summary = latent_sites) -> Any:
+        """``summary`` of the model at each of ``count`` joint draws, stacked in NumPy arrays."""
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise ValueError(f"num_samples must be a positive whole number, got {count!r}.")
+        sampled = self.state.structure.sampled
+        random = generator(key)
+        numbers = sum(chain.mean.size for chain in self.chains.values())
+        numbers += sum(term.size for term in self.state.structure.terms)
+        size = 1 if sampled else math.ceil(count / math.ceil(count * numbers / _CHUNK_NUMBERS))
+        keys = random.integers(2**32, size=(-(-count // size), size, 2), dtype=np.uint32)
+        if sampled:
+            drawn = self._hyperparameter_draws(random, count)
+            settings: Any = ((values, *self.conditional(values)) for values in drawn)
+        else:
+            settings = [(self.values, self.chains, self.inducing)] * len(keys)
+        parts = [
+            jax.device_get(_draw(self.problem, values | self.whole, *rest, own, summary=summary))
+            for own, (values, *rest) in zip(keys, settings, strict=True)
+        ]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)

@@ -1,0 +1,72 @@
+"""A model with its settings, and the choice of a learner for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .._bound import Options
+from .._hyper import EM, GuidedEM, Learner, PathsOnly, QuasiNewton
+from .._model import Binder, Problem, Structure
+from .._paths import solve_batch
+from .prepare import Earlier, Prepared, prepare, read_given
+from .state import SINGState
+
+_SEARCH_LIMIT = 500  # hyperparameters; the search keeps and solves a dense matrix of this size
+_NETWORK_LIMIT = 100  # with a pytree among them: a network's surface defeats the search
+
+
+class Engine:
+    """A model with its settings. All methods expect float64 to be enabled."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        guide: Any = None,
+        optim: Any = None,
+        optim_steps: int | None = None,
+        step_size: Any = None,
+        options: Options = Options(),  # noqa: B008
+    ) -> None:
+        self.binder, self.options, self.step_size = Binder(model), options, step_size
+        self.guide, self.optim, self.optim_steps = guide, optim, optim_steps
+        self._learners: dict[Any, Learner] = {}
+
+    def bind(self, state: SINGState, args: tuple, kwargs: dict) -> Problem:
+        problem = self.binder.bind(args, kwargs, traced=state.structure.traced, anew=False)
+        return problem.replace(structure=state.structure, owners=state.owners)
+
+    def prepare(
+        self,
+        key: Array,
+        args: tuple,
+        kwargs: dict,
+        init_params: Any = None,
+        earlier: Earlier | None = None,
+    ) -> Prepared:
+        given = read_given(init_params)
+        return prepare(self.binder, args, kwargs, key, given, self.options, earlier)
+
+    def learner(self, structure: Structure) -> Learner:
+        if (key := (structure.hypers, structure.minibatch is None)) not in self._learners:
+            self._learners[key] = self._new_learner(structure)
+        return self._learners[key]
+
+    def _new_learner(self, structure: Structure) -> Learner:
+        size, sampled = structure.num_coordinates, sum(hyper.size for hyper in structure.sampled)
+        if sampled and (self.guide is not None or structure.minibatch or sampled > _SEARCH_LIMIT):
+            return GuidedEM(self.step_size, self.optim, self.guide)
+        network = size > _NETWORK_LIMIT and any(len(hyper.shapes) > 1 for hyper in structure.hypers)
+        if structure.minibatch or network or size > _SEARCH_LIMIT or (size and self.optim):
+            return EM(self.step_size, self.optim, self.optim_steps)
+        return QuasiNewton(self.step_size) if size else PathsOnly(self.step_size)
+
+    def checksum(self, problem: Problem, state: SINGState) -> float:
+        """The ELBO of the state's chains, which changes with the model and with the data."""
+        values = self.learner(state.structure).central_values(problem, state)
+        batches = state.structure.all_batches()
+        elbos = [solve_batch(problem, values, state.chains, b, 0.0, 0)[0].elbo for b in batches]
+        return float(np.mean(elbos))

@@ -1,0 +1,201 @@
+"""The fit as a NumPyro guide, and the parameters of that guide."""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import handlers
+
+from .._jax import float64, narrow, widen
+from .._model import Values, constrain, per_coordinate, unflatten
+from ..chain import Chain
+from ..distributions import GaussMarkovChain
+from .draws import Fit, describe
+from .state import SINGState
+
+_FIT, _LOC, _SCALE, _CENTRED = "sing_fit", "sing_loc", "sing_scale_tril", "sing_centred"
+
+
+def _inducing_moments(inducing: Any, drifts: Any) -> Values:
+    """For each GP's inducing values: the mean, a covariance root and its log determinant."""
+    moments = {}
+    for name, (mean, scale) in inducing.items():
+        root = drifts[name].root
+        full = (root @ scale.reshape(*mean.shape, -1)).reshape(scale.shape)
+        log_det = len(mean) * jnp.log(jnp.diag(root)).sum() + jnp.log(jnp.diag(scale)).sum()
+        moments[name] = {"mean": mean @ root.T, "scale": full, "log_det": log_det}
+    return moments
+
+
+def parameters(fit: Fit) -> Values:
+    """The model's ``param`` sites and the guide's, in float64."""
+    state, structure, values = fit.state, fit.state.structure, fit.values
+    params = {hyper.name: values[hyper.name] for hyper in structure.hypers if not hyper.sampled}
+    for path in structure.paths:
+        for field, array in fit.chains[path.name]._asdict().items():
+            params[f"{path.name}_sing_{field}"] = array.reshape(
+                fit.batch_shape(path) + array.shape[1:]
+            )
+        if path.padded:
+            valid = fit.facts["valid"][path.name]
+            params[f"{path.name}_sing_valid"] = 1.0 * valid.reshape(*fit.batch_shape(path), -1)
+    if inducing := fit.inducing:
+        for name, moments in _inducing_moments(inducing, fit.facts["drifts"]).items():
+            params |= {f"{name}_sing_{field}": array for field, array in moments.items()}
+    if not structure.sampled:
+        return params
+    params[_FIT] = np.float64(fit.fingerprint)
+    if fit.learner.guide is not None:
+        return params | fit.learner.guide_params(state)
+    sampled = per_coordinate(structure, "sampled")
+    scale: Any
+    if state.posterior is not None:
+        centre, scale = state.posterior.centre, state.posterior.scale_tril
+    else:  # nearly a point mass, until the posterior has been inferred
+        centre, scale = fit.learner.position(state), 1e-6 * np.eye(sampled.sum())
+    return params | {
+        _LOC: centre[np.flatnonzero(sampled)],
+        _SCALE: scale,
+        _CENTRED: 1.0 * state.centred,
+    }
+
+
+class Guide:
+    """Samples the hyperparameters, then the paths and inducing values that are optimal for them.
+
+    That optimum depends on the observations, which ``Predictive`` leaves out of the arguments, so
+    the guide keeps the data of each fit whose result is alive; a parameter says which is meant.
+    """
+
+    def __init__(self, static_kwargs: dict[str, Any]) -> None:
+        self._static_kwargs = static_kwargs
+        self.latest: Fit | None = None
+        self._defaults: Values = {}
+        self._fits: weakref.WeakSet[Fit] = weakref.WeakSet()
+
+    def remember(self, fit: Fit, params: Values) -> None:
+        """``params`` become the defaults of the guide's ``param`` sites."""
+        self.latest, self._defaults = fit, params
+        self._fits.add(fit)
+
+    def fit_for(self, state: SINGState) -> Fit:
+        """``state`` with the data it came from: those of its own result, or else the latest."""
+        if self.latest is None:
+            raise RuntimeError("This SING does not know the model yet. Call init or run first.")
+        source = next((fit for fit in self._fits if fit.state is state), self.latest)
+        problem = source.problem.replace(structure=state.structure, owners=state.owners)
+        return Fit(source.engine, problem, state)
+
+    def _source(self, number: Any) -> Fit:
+        fits = {fit.fingerprint: fit for fit in self._fits}
+        if isinstance(number, jax.core.Tracer) and len(fits) == 1:
+            return next(iter(fits.values()))
+        if isinstance(number, jax.core.Tracer) or int(number) not in fits:
+            raise ValueError(
+                "sing.guide cannot tell which data these params were fitted to. Keep their result, "
+                "do not pass them through jit, or use a separate SING for each data set."
+            )
+        assert self.latest is not None
+        return self.latest if self.latest.fingerprint == int(number) else fits[int(number)]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Values:
+        if (fit := self.latest) is None:
+            raise RuntimeError("sing.guide does not know the model yet. Call init or run first.")
+        defaults = self._defaults
+        structure = fit.state.structure
+        params = {
+            name: numpyro.param(name, value)
+            for name, value in defaults.items()
+            if name not in fit.learner.guide_sites
+        }
+        values = {hyper.name: params[hyper.name] for hyper in structure.hypers if not hyper.sampled}
+        chains = {
+            path.name: Chain(*(params[f"{path.name}_sing_{field}"] for field in Chain._fields))
+            for path in structure.paths
+        }
+        gps = {path.gp for path in structure.paths if path.gp}
+        moments = {
+            n: {f: params[f"{n}_sing_{f}"] for f in ("mean", "scale", "log_det")} for n in gps
+        }
+
+        masks = {path.name: params.get(f"{path.name}_sing_valid") for path in structure.paths}
+
+        draws: Values = {}
+        if structure.sampled:
+            source = self._source(params[_FIT])
+            if fit.learner.guide is None:
+                draws = _sample_gaussian(source, params, values)
+            else:
+                with handlers.trace() as sites:
+                    fit.learner.guide(*args, **(kwargs | self._static_kwargs))
+                draws = {hyper.name: sites[hyper.name]["value"] for hyper in structure.sampled}
+            chains, moments = _conditional(source, values | draws, chains)
+
+        for name, parts in moments.items():
+            noise: Any = _auxiliary(
+                f"{name}_sing_noise", dist.Normal().expand([parts["mean"].size]).to_event(1)
+            )
+            value = parts["mean"] + (parts["scale"] @ noise).reshape(parts["mean"].shape)
+            draws[name] = numpyro.sample(name, dist.Delta(value, -parts["log_det"], event_dim=2))
+        return draws | _sample_paths(fit, chains, masks)
+
+
+def _auxiliary(name: str, distribution: dist.Distribution) -> Any:
+    return numpyro.sample(name, distribution, infer={"is_auxiliary": True})
+
+
+def _sample_gaussian(fit: Fit, params: Values, known: Values) -> Values:
+    sampled = fit.state.structure.sampled
+    vector = _auxiliary(
+        "sing_latent", dist.MultivariateNormal(params[_LOC], scale_tril=params[_SCALE])
+    )
+    with float64():
+        free, known = jax.tree.map(widen, (unflatten(sampled, vector), known))
+        values, log_jacobians, sites = constrain(
+            fit.problem.call_model, sampled, free, params[_CENTRED] > 0, known
+        )
+    values, log_jacobians = narrow((values, log_jacobians))
+    draws = {}
+    for name, value in values.items():
+        event_dim = sites[name]["fn"].event_dim
+        share = log_jacobians[name] / np.prod(value.shape[: value.ndim - event_dim])
+        draws[name] = numpyro.sample(name, dist.Delta(value, -share, event_dim))
+    return draws
+
+
+def _conditional(
+    fit: Fit, values: Values, chains: dict[str, Chain]
+) -> tuple[dict[str, Chain], Values]:
+    with float64():
+        values = jax.tree.map(widen, jax.lax.stop_gradient(values))
+        found, inducing = fit.conditional(values)
+        found = jax.tree.map(lambda new, old: new.reshape(old.shape), found, chains)
+        moments = (
+            _inducing_moments(inducing, describe(fit.problem, values)["drifts"]) if inducing else {}
+        )
+    return narrow((found, moments))
+
+
+def _sample_paths(fit: Fit, chains: dict[str, Chain], masks: Values) -> Values:
+    structure, draws = fit.state.structure, {}
+
+    def sample(name: str, chain: Chain, valid: Any) -> None:
+        valid = None if valid is None else valid > 0
+        draws[name] = numpyro.sample(
+            name, GaussMarkovChain._from_chain(chain, valid=valid, parallel=structure.parallel)
+        )
+
+    if (batch := structure.minibatch) is None:
+        for name, chain in chains.items():
+            sample(name, chain, masks[name])
+        return draws
+    with numpyro.plate(batch.plate, batch.total, subsample_size=batch.size) as index:
+        for name, chain in chains.items():
+            sample(name, *jax.tree.map(lambda array: array[index], (chain, masks[name])))
+    return draws

@@ -1,0 +1,134 @@
+"""Updating until convergence, then reviewing the fit and inferring the hyperparameters."""
+
+from __future__ import annotations
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._bound import check_quadrature, with_light_nodes
+from .._hyper import SLOW_TOLERANCE, TIGHT, Collapsed, Progress, infer_posterior
+from .._jax import generator
+from .._model import POSITIVE_REMEDY, Problem, outlines, per_coordinate
+from .._paths import challenge
+from .._warnings import ApproximationWarning, ConvergenceWarning, warn
+from .checks import check_grid, check_independence, check_noise
+from .engine import Engine
+from .state import SINGState
+
+_MAX_RESTARTS = 3
+
+
+class Run(Progress):
+    """One call of ``SING.run``."""
+
+    def __init__(
+        self, engine: Engine, problem: Problem, state: SINGState, num_steps: int, bar: tqdm
+    ) -> None:
+        learner = engine.learner(state.structure)
+        super().__init__(learner, problem, state.replace(posterior=None), num_steps, bar)
+        self.engine = engine
+        self.may_refine &= engine.options.num_nodes is None
+        self.converged = False
+        self.tied: dict[str, np.ndarray] = {}
+        self.quadrature_error = 0.0
+        self._restarts = _MAX_RESTARTS
+
+    def optimize(self) -> bool:
+        converged = self.climb()
+        while (self.left and self._smooth_kinks()) or (converged and self._improve()):
+            converged = self.climb()
+        return converged
+
+    def finish(self, method: str | None) -> None:
+        if not (converged := self.optimize()):
+            reason = self.stuck or (
+                f"It took all {self.num_steps} steps. Raise num_steps, or go on from "
+                "init_state=result.state."
+            )
+            if not self.stuck and not np.isfinite(
+                check_quadrature(self.problem, *self.here()).error
+            ):
+                reason += f" The model is not finite at states close to the path. {POSITIVE_REMEDY}"
+            warn(f"SING did not converge. {reason}", ConvergenceWarning)
+        else:
+            self.warn_of_approximations()
+        if self.state.structure.sampled and self.learner.guide is None:
+            self._infer(method if converged else "gaussian")
+        self.converged = converged
+
+    def _smooth_kinks(self) -> bool:
+        """Where the steps stall on a kink of the likelihood, change to many lighter nodes."""
+        structure = with_light_nodes(self.state.structure)
+        if structure == self.state.structure or self.engine.options[:2] != (None, None):
+            return False
+        solution = self.here()[1]
+        points = structure.points / structure.groups
+        if (
+            self.engine.step_size is not None
+            or np.max(solution.decrement) < 2e-3 * points + 2 * SLOW_TOLERANCE
+        ):
+            return False
+        self.adopt(structure)
+        return True
+
+    def _improve(self) -> bool:
+        """Try other starts, then a finer rule. Returns whether the fit has to go on."""
+        values, solution = self.here()
+        adaptive = self.engine.step_size is None
+        structure = self.state.structure
+        if adaptive and self._restarts and structure.separable and not structure.unimodal:
+            self.bar.set_description("Trying other starts")
+            random = generator(self.state.rng_key, 3, self._restarts)
+            found = challenge(
+                self.problem, values, solution, outlines(self.problem, values), random
+            )
+            self._restarts = self._restarts - 1 if found.stuck else 0
+            self.tied = {self.state.structure.paths[0].name: found.tied}
+            self.bar.set_description("")
+            if found.chains is not None and self.left:
+                self.state = self.state.replace(chains=found.chains)
+                return True
+        check = check_quadrature(self.problem, values, solution)
+        self.quadrature_error = check.error
+        if not check.too_large:
+            return False
+        if check.finer is not None and self.may_refine and self.left:
+            self.adopt(check.finer)
+            return True
+        remedy = "Raise num_nodes, or make the likelihood and the drift smoother."
+        warn(
+            f"The expectations are inaccurate: a finer rule changes the ELBO by {check.error:.3g} "
+            f"nats. {remedy if np.isfinite(check.error) else POSITIVE_REMEDY}",
+            ApproximationWarning,
+        )
+        return False
+
+    def warn_of_approximations(self) -> None:
+        values, solution = self.here()
+        check_grid(self.problem, values, solution.chains)
+        check_noise(self.problem, values, solution.chains)
+        check_independence(self.state.structure)
+        for name, tied in self.tied.items():
+            if tied.any():
+                trial, time = np.argwhere(tied)[0]
+                warn(
+                    f"Site '{name}': the posterior has several modes. A distant path fits about as "
+                    f"well at {tied.sum()} of {tied.size} grid points, first at point {time} of "
+                    f"trial {trial}, and a Gaussian shows only one. Break the symmetry with a "
+                    "prior or more data, or use MCMC; see result.diagnostics.ambiguous.",
+                    ApproximationWarning,
+                )
+
+    def _infer(self, method: str | None) -> None:
+        self.bar.set_description("Sampling hyperparameters")
+        collapsed = Collapsed(self.problem, self.state.centred)
+        free = per_coordinate(self.state.structure, "sampled")
+        mode = collapsed.at(self.learner.position(self.state), self.state.chains, TIGHT)
+        curvature = self.learner.curvature(collapsed, mode, self.state, free)
+        random = generator(self.state.rng_key, 4)
+        posterior = infer_posterior(
+            collapsed, mode, curvature, method, random, lambda: self.bar.update(0)
+        )
+        self.state = self.state.replace(posterior=posterior)
+        self.rebase(-float(posterior.elbo))
+        self.bar.set_description("")

@@ -1,0 +1,192 @@
+"""Variational EM with a first-order optimiser: for minibatches and many parameters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+from numpyro.optim import optax_to_numpyro
+
+from .._bound import active_steps, evaluate
+from .._jax import compiled
+from .._model import PathKind, Problem, Survey, Values, constrain, flatten, read
+from .._paths import Solution, solve_batch
+from .collapsed import MAX_INNER_STEPS
+from .em_stopping import has_levelled
+from .learner import Learner
+from .output_newton import newton_step, output_sites
+from .progress import Progress
+
+_COOLING = 0.95  # the relaxation falls at least this fast
+
+
+class EM(Learner):
+    """Each update moves the chains to the current hyperparameters, and then those.
+
+    While the drift is far from learned, the true noise would drag the paths off the data. So its
+    variance starts relaxed, and falls to the true one as the transitions' residuals do.
+    """
+
+    anneals = True
+    shortest_window = 10  # steps whose losses the stopping rule averages
+    chain_steps: int | None = None  # before a loss is read, where each step's values are new
+
+    def __init__(self, step_size: Any, optim: Any, optim_steps: int | None) -> None:
+        super().__init__(step_size)
+        self.newton = optim is None  # the outputs take Newton steps of their own
+        self.optim_steps = optim_steps or (10 if optim is None else 1)
+        # This changes no update. Its state is where the Newton steps keep their last move.
+        memory = optax.GradientTransformation(
+            lambda free: jax.tree.map(jnp.zeros_like, free), lambda change, held, _: (change, held)
+        )
+        self.optim = optim or optax_to_numpyro(optax.chain(decaying_adam(0.01, 1000), memory))
+
+    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Any:
+        return self.optim.init(dict(found.free))
+
+    def constrained(self, problem: Problem, free: Values, key: Array) -> tuple[Values, Array]:
+        """Values of all hyperparameters, and what turns the ELBO at them into the objective."""
+        values, jacobians, _ = constrain(
+            problem.call_model, problem.structure.hypers, free, True, {}
+        )
+        return values, sum(jacobians.values(), jnp.zeros(()))
+
+    def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
+        key = state.rng_key if key is None else key
+        return _constrained(problem, self.optim.get_params(state.search), key, learner=self)
+
+    def position(self, state: Any) -> Any:
+        return flatten(state.structure.hypers, self.optim.get_params(state.search))
+
+    def loss(self, problem: Problem, state: Any) -> Array:
+        values, extra = self.values(problem, state)
+        batch, steps = _draw_step(problem, state.rng_key, state.step)[0], self.chain_steps or 0
+        return -(solve_batch(problem, values, state.chains, batch, 1e-5, steps)[0].elbo + extra)
+
+    def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
+        batch, key = _draw_step(problem, state.rng_key, state.step)
+        relaxed = problem.replace(relaxation=jnp.stack([jnp.ones(()), state.relaxation]))
+        values, extra = self.values(problem, state, key)
+        steps = self.chain_steps or (4 if state.structure.minibatch else 2)
+        sizes = {"step_sizes": state.step_sizes, "fixed": self.fixed(state.step)}
+        solution, chains = solve_batch(relaxed, values, state.chains, batch, 1e-5, steps, **sizes)
+        state = state.replace(chains=chains, step_sizes=solution.step_sizes)
+        loss = -solution.elbo - extra
+        if not self.optim.get_params(state.search):
+            return state, loss
+        search, slope = _improve(relaxed, state.search, solution, batch, key, learner=self)
+        factor, correction = _cool(problem, values | batch, state.relaxation, slope)
+        return state.replace(search=search, relaxation=factor), loss + correction
+
+    def climb(self, run: Progress) -> bool:
+        structure, begun, level = run.state.structure, len(run.losses), False
+        drawn, batches = self.guide is not None, structure.all_batches()
+        noisy = drawn or structure.minibatch is not None
+        shortest, size = max(self.shortest_window, len(batches)), structure.num_coordinates
+        while run.left and not level:
+            if not np.isfinite(loss := run.step()) and not drawn:
+                run.stuck = (
+                    "The optimiser reached values where the model is not finite. Lower its rate."
+                )
+                run.record(run.losses[-1] if run.losses else np.inf)
+                return False
+            run.record(loss)
+            begun = len(run.losses) if run.state.relaxation > 1 else begun
+            level = has_levelled(np.array(run.losses[begun:]), shortest, noisy, size)
+        values, totals = self.central_values(run.problem, run.state), []
+        for batch in batches:
+            solution, chains = solve_batch(
+                run.problem, values, run.state.chains, batch, 1e-4, MAX_INNER_STEPS
+            )
+            run.state = run.state.replace(chains=chains)
+            totals.append(float(solution.elbo))
+        if not drawn:
+            run.losses[-1] = -float(np.mean(totals) + self.values(run.problem, run.state)[1])
+        return level
+
+
+def decaying_adam(rate: float, patience: int) -> Any:
+    return optax.adam(lambda step: rate / (1 + step / patience), b2=0.99)
+
+
+def as_optimizer(optim: Any) -> Any:
+    if isinstance(optim, optax.GradientTransformation):
+        return optax_to_numpyro(optim)
+    if optim is None or hasattr(optim, "get_params"):
+        return optim
+    raise TypeError(f"`optim` must be a NumPyro or Optax optimiser, got {type(optim).__name__}.")
+
+
+@compiled("learner")
+def _constrained(
+    problem: Problem, free: Values, key: Array, *, learner: EM
+) -> tuple[Values, Array]:
+    return learner.constrained(problem, free, key)
+
+
+@compiled("learner", shared=True)
+def _improve(
+    problem: Problem, state: Any, solution: Solution, batch: Values, key: Array, *, learner: EM
+) -> tuple[Any, Array]:
+    """The M-step. Also returns the ELBO's slope in the log of the noise's relaxation, before it."""
+
+    def loss(free: Values, relaxation: Array) -> Array:
+        values, extra = learner.constrained(problem, free, key)
+        relaxed = problem.replace(relaxation=relaxation)
+        found = evaluate(
+            relaxed, values | batch, solution.chains, gradient=False, inducing=solution.inducing
+        )
+        return -found.total - extra
+
+    def step(state: Any, _: None) -> tuple[Any, Array]:
+        gradient, by_relaxation = jax.grad(loss, (0, 1))(
+            learner.optim.get_params(state), problem.relaxation
+        )
+        gradient |= {name: jnp.zeros_like(gradient[name]) for name in outputs}
+        finite = jnp.all(
+            jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)])
+        )
+        moved = learner.optim.update(gradient, state, value=-solution.elbo)
+        state = jax.tree.map(lambda a, b: jnp.where(finite, a, b), moved, state)
+        return state, -by_relaxation[1] * problem.relaxation[1]
+
+    outputs = output_sites(problem.structure) if learner.newton else ()
+    state, slopes = jax.lax.scan(step, state, length=learner.optim_steps)
+    if outputs:
+        count, (free, (moments, last)) = state
+        share = 1.0 if problem.structure.minibatch is None else 1 / (1 + count / 500)
+        move = newton_step(problem, free, last, batch, solution.chains, share)
+        free = free | jax.tree.map(jnp.add, {name: free[name] for name in move}, move)
+        state = count, (free, (moments, last | move))
+    return state, slopes[0]
+
+
+@compiled()
+def _draw_step(problem: Problem, key: Array, step: Array) -> tuple[Values, Array]:
+    """The trials of this step, and its key. Each pass over the data visits every trial."""
+    own = jax.random.fold_in(key, step)
+    if (batch := problem.structure.minibatch) is None:
+        return {}, own
+    per_pass = -(-batch.total // batch.size)
+    order = jax.random.permutation(jax.random.fold_in(key, step // per_pass), batch.total)
+    return {
+        batch.plate: order[(step % per_pass * batch.size + jnp.arange(batch.size)) % batch.total]
+    }, own
+
+
+@compiled()
+def _cool(problem: Problem, values: Values, factor: Array, slope: Array) -> tuple[Array, Array]:
+    """The next relaxation, and what turns the relaxed loss into that of the true model."""
+    sdes, structure = read(problem, values).sdes, problem.structure
+    paths = [path for path in structure.paths if path.kind == PathKind.GENERAL]
+    count = sum(active_steps(p, sdes[p.name].real_points).sum() * p.dim for p in paths)
+    half = 0.5 * structure.weight * count + 1e-9
+    correction = (slope + half) * (factor - 1) - half * jnp.log(factor)
+    best = factor * jnp.nan_to_num(1 + slope / half)
+    return jnp.maximum(jnp.clip(best, 0.5 * factor, _COOLING * factor), 1.0), jnp.where(
+        factor > 1, correction, 0.0
+    )

@@ -1,0 +1,107 @@
+"""Variational EM in which a NumPyro guide holds the sampled hyperparameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer import init_to_value
+from numpyro.infer.autoguide import AutoGuide, AutoNormal
+from numpyro.infer.util import compute_log_probs
+from numpyro.optim import optax_to_numpyro
+
+from .._jax import compiled, widen, with_own_arrays
+from .._model import Problem, Structure, Survey, Values, constrain, support_of, trace_with
+from .em import EM, decaying_adam
+
+
+class GuidedEM(EM):
+    """Each update draws from the guide. Without one, it makes an ``AutoNormal``."""
+
+    anneals, shortest_window, chain_steps = False, 100, 30
+
+    def __init__(self, step_size: Any, optim: Any, guide: Any) -> None:
+        super().__init__(step_size, optim or optax_to_numpyro(decaying_adam(0.05, 200)), 1)
+        self.guide = guide
+        self.guide_sites: Values = {}  # the transforms that constrain them
+
+    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Any:
+        structure = problem.structure
+        if self.guide is None:
+            self.guide = AutoNormal(None, init_loc_fn=init_to_value(values=found.values))
+        if isinstance(self.guide, AutoGuide) and self.guide.prototype_trace is None:
+            self.guide.model = _without_paths(problem.program.own_model, structure)
+        own, transforms = _guide_parameters(self.guide, problem, key, given)
+        self.guide_sites = self.guide_sites or transforms
+        free = {h.name: found.free[h.name] for h in structure.hypers if not h.sampled}
+        return self.optim.init(free | own)
+
+    def _guide_params(self, free: Values) -> Values:
+        return {name: transform(free[name]) for name, transform in self.guide_sites.items()}
+
+    def guide_params(self, state: Any) -> Values:
+        return self._guide_params(self.optim.get_params(state.search))
+
+    def constrained(self, problem: Problem, free: Values, key: Array) -> tuple[Values, Array]:
+        hypers = problem.structure.hypers
+        own = {hyper.name: free[hyper.name] for hyper in hypers if hyper.name in free}
+        blank = {hyper.name: None for hyper in problem.structure.sampled}
+        values = constrain(problem.call_model, hypers, own, True, blank)[0]
+        args, kwargs = problem.program.arguments(problem.data)
+        guide = handlers.seed(_runnable(self.guide), key)
+        with handlers.block():
+            terms, sites = compute_log_probs(guide, args, kwargs, values | self._guide_params(free))
+        draws = {name: jnp.asarray(sites[name]["value"], float) for name in blank}
+        return values | draws, -sum(terms.values(), jnp.zeros(()))
+
+    def central_values(self, problem: Problem, state: Any) -> Values:
+        return _mean_draw(problem, self.optim.get_params(state.search), learner=self)
+
+
+@compiled("learner")
+def _mean_draw(problem: Problem, free: Values, *, learner: GuidedEM) -> Values:
+    keys = jax.random.split(jax.random.key(0), 256)
+    draws = jax.vmap(lambda key: learner.constrained(problem, free, key)[0])(keys)
+    return jax.tree.map(lambda array: array.mean(0), draws)
+
+
+def _without_paths(model: Callable[..., Any], structure: Structure) -> Callable[..., Any]:
+    """The model with only the sites that a guide covers in sight."""
+    shown = {hyper.name for hyper in structure.sampled}
+
+    def hidden(site: Any) -> bool:
+        return site["type"] in ("sample", "deterministic") and site["name"] not in shown
+
+    return handlers.block(handlers.seed(model, rng_seed=0), hide_fn=hidden)
+
+
+def _guide_parameters(
+    guide: Any, problem: Problem, key: Array, given: Values
+) -> tuple[Values, dict]:
+    """The guide's unconstrained starting parameters and their transforms."""
+    args, kwargs = problem.program.arguments(problem.data)
+    sites = trace_with(
+        lambda: _runnable(guide)(*args, **kwargs),
+        lambda site: given.get(site["name"]) if site["type"] == "param" else None,
+        key,
+    )
+    structure = problem.structure
+    for name in {name for path in structure.paths for name in (path.name, path.gp)} & set(sites):
+        raise ValueError(f"Site '{name}' is inferred by SING itself. Remove it from the guide.")
+    for name in {hyper.name for hyper in structure.sampled} - set(sites):
+        raise ValueError(f"Site '{name}' is latent, but the guide lacks it. Sample it there too.")
+    own = {hyper.name for hyper in structure.hypers}
+    found = {n: site for n, site in sites.items() if site["type"] == "param" and n not in own}
+    transforms = {name: biject_to(support_of(site)) for name, site in found.items()}
+    free = {n: transforms[n].inv(jax.tree.map(widen, site["value"])) for n, site in found.items()}
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), free), transforms
+
+
+def _runnable(guide: Any) -> Any:
+    """An autoguide sets itself up when called, so it cannot be copied."""
+    return guide if isinstance(guide, AutoGuide) else with_own_arrays(guide)

@@ -1,0 +1,106 @@
+"""What the ways of learning hyperparameters have in common."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Collection
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._bound import Chains
+from .._model import Problem, Structure, Survey, Values
+from .._paths import solve
+from .collapsed import Collapsed, Point, measure_curvature
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterate:
+    """The part of a state that an update changes."""
+
+    structure: Structure
+    chains: Chains
+    step_sizes: Array
+    step: Array
+    rng_key: Array
+    centred: Array
+    relaxation: Array  # of the noise variance, which variational EM anneals to one
+    search: Any  # the learner's own: where the hyperparameters are, and how it goes on
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+class Learner(abc.ABC):
+    """A way of learning hyperparameters. Its methods take any ``Iterate``, and return its kind."""
+
+    guide: Any = None  # holds the sampled sites, which otherwise get their posterior afterwards
+    guide_sites: Collection[str] = ()  # the guide's own parameters
+    anneals = False  # it can begin with relaxed noise
+
+    def __init__(self, step_size: Any) -> None:
+        self.step_size = step_size
+
+    def fixed(self, step: Any) -> Any:
+        """The plain step size of the chains, or zero for an adaptive one."""
+        if self.step_size is None:
+            return 0.0
+        return self.step_size(step) if callable(self.step_size) else self.step_size
+
+    @abc.abstractmethod
+    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Any:
+        """A ``search`` at the starting values, as far as it can be made without chains."""
+
+    def begin(self, problem: Problem, state: Any) -> Any:
+        """Complete a state whose ``search`` is blank."""
+        return state
+
+    @abc.abstractmethod
+    def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
+        """One step, and its loss. It can be traced, and leaves the count of steps alone."""
+
+    @abc.abstractmethod
+    def climb(self, run: Any) -> bool:
+        """Update until the stopping rule is met or the steps run out; return whether it was met."""
+
+    @abc.abstractmethod
+    def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
+        """The current hyperparameters, and what is added to the ELBO at them in the objective."""
+
+    def central_values(self, problem: Problem, state: Any) -> Values:
+        """The current hyperparameters; under a guide, the mean of its draws."""
+        return self.values(problem, state)[0]
+
+    def loss(self, problem: Problem, state: Any) -> Array:
+        values, extra = self.values(problem, state)
+        return -(solve(problem, values, state.chains, 1e-5, 0).elbo + extra)
+
+    def position(self, state: Any) -> Any:
+        """The unconstrained hyperparameters as one vector, where no guide holds them."""
+        return np.zeros(0)
+
+    def curvature(self, collapsed: Collapsed, mode: Point, state: Any, free: np.ndarray) -> Any:
+        """Minus the Hessian at ``mode``, in the ``free`` coordinates."""
+        guess = np.diag(1e4 / collapsed.reach(mode.position)[free] ** 2)
+        return measure_curvature(collapsed, mode, guess, free).matrix
+
+    def guide_params(self, state: Any) -> Values:
+        return {}
+
+
+def take_step(learner: Learner, problem: Problem, state: Any) -> tuple[Any, Array]:
+    state, loss = learner.update(problem, state)
+    return state.replace(step=_next(state.step)), loss
+
+
+_next = jax.jit(lambda step: step + 1)
+
+
+def stored(search: Any) -> dict[str, Any]:
+    """The leaves of any learner's ``search`` in order, under their names in a saved fit."""
+    if hasattr(search, "_asdict"):
+        return {f"search/{field}": array for field, array in search._asdict().items()}
+    return {f"optim/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(search))}

@@ -1,0 +1,67 @@
+"""Fitting a model that has no hyperparameters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._model import Problem, Survey, Values
+from .._paths import HISTORY, solve
+from .collapsed import TIGHT
+from .learner import Learner
+from .progress import SLOW_TOLERANCE, Progress
+
+_PATH_TOLERANCE = 1e-6  # nats a trial; it loosens to SLOW_TOLERANCE between steps 10 and 28
+_negative = jax.jit(jnp.negative)
+
+
+class PathsOnly(Learner):
+    """Each update is one natural-gradient step."""
+
+    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> None:
+        return None
+
+    def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
+        return {}, 0.0
+
+    def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
+        fixed = self.fixed(state.step)
+        found = solve(problem, {}, state.chains, TIGHT, 1, step_sizes=state.step_sizes, fixed=fixed)
+        return state.replace(chains=found.chains, step_sizes=found.step_sizes), _negative(
+            found.elbo
+        )
+
+    def climb(self, run: Progress) -> bool:
+        run.latest = None
+        per_call = 1 if callable(self.step_size) else 4
+        while True:
+            state, fixed = run.state, self.fixed(run.state.step)
+            steps = min(run.left, per_call)
+            slow = np.clip((len(run.losses) - 10) / 18, 0, 1) if not fixed else 0
+            tolerance = _PATH_TOLERANCE ** (1 - slow) * SLOW_TOLERANCE**slow
+            found = solve(
+                run.problem,
+                {},
+                state.chains,
+                tolerance,
+                steps,
+                step_sizes=state.step_sizes,
+                fixed=fixed,
+            )
+            taken = int(found.steps)
+            step = jax.device_put(np.asarray(state.step) + taken)
+            run.state = state.replace(chains=found.chains, step_sizes=found.step_sizes, step=step)
+            run.record(*-np.asarray(found.history)[:taken] if taken else [-float(found.elbo)])
+            if not run.left and state.structure.conjugate:  # its steps do not look ahead
+                found = solve(run.problem, {}, found.chains, tolerance, 0, fixed=fixed)
+            if np.all(found.finished):
+                run.latest = found
+                return run.settled(found)
+            if not run.left:
+                return False
+            per_call = 1 if callable(self.step_size) else min(2 * per_call, HISTORY)
+            del state, found

@@ -1,0 +1,227 @@
+"""The posterior of the sampled hyperparameters, from the collapsed bound."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.infer import MCMC, NUTS
+
+from .._bound import Chains
+from .._jax import new_key
+from .._model import per_coordinate
+from .._warnings import ApproximationWarning, warn
+from .collapsed import TIGHT, Collapsed, Point
+from .importance import ESS_TARGET, Weighted, importance_sample, normal_draws, smooth
+
+METHODS = ("importance", "mcmc", "gaussian")
+IMPORTANCE_LIMIT = 50  # sampled coordinates
+DRAW_TOLERANCE = 5e-3  # nats
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """Weighted draws of the sampled hyperparameters, and a Gaussian with their moments.
+
+    All are in unconstrained coordinates. ``centre`` includes the ``param`` sites, and ``chains``
+    are the optimal ones there.
+    """
+
+    centre: Array
+    scale_tril: Array
+    draws: Array
+    weights: Array
+    chains: Chains
+    elbo: Array
+    k_hat: Array
+    ess: Array
+    method: str = dataclasses.field(metadata={"static": True})
+
+
+class _Whitened:
+    """The log density of the sampled coordinates, in units that make it near standard normal."""
+
+    def __init__(
+        self, collapsed: Collapsed, mode: Point, axes: np.ndarray, tick: Callable[[], None]
+    ) -> None:
+        self.collapsed, self.chains, self.tick = collapsed, mode.solution.chains, tick
+        self.free = per_coordinate(collapsed.problem.structure, "sampled")
+        self.origin, self.axes = np.asarray(mode.position), np.zeros((len(self.free), len(axes)))
+        self.axes[self.free] = axes
+
+    def at(self, draw: Any, tolerance: float = DRAW_TOLERANCE, gradient: bool = False) -> Point:
+        return self.collapsed.at(
+            self.origin + self.axes @ draw, self.chains, tolerance, gradient=gradient
+        )
+
+    def values(self, draws: np.ndarray) -> np.ndarray:
+        values = np.empty(len(draws))
+        for i, draw in enumerate(draws):
+            values[i] = self.at(draw).value
+            self.tick()
+        return np.where(np.isfinite(values), values, -np.inf)
+
+
+def _by_mcmc(
+    density: _Whitened, guess: Weighted | None, key: Array
+) -> tuple[Weighted, float, str | None]:
+    dim = density.axes.shape[1]
+
+    def potential(draw: Array) -> Array:
+        held = jax.lax.stop_gradient(draw)
+        point = density.at(held, 1e-4, gradient=True)
+        assert point.gradient is not None
+        return -(point.elbo + point.log_jacobian + point.gradient @ density.axes @ (draw - held))
+
+    covariance = np.eye(dim)
+    if guess is not None:
+        covariance += guess.ess / (guess.ess + 3 * dim) * (guess.moments()[1] - covariance)
+    kernel = NUTS(
+        potential_fn=potential,
+        inverse_mass_matrix=jnp.asarray(covariance),
+        dense_mass=True,
+        adapt_mass_matrix=dim <= IMPORTANCE_LIMIT,
+        step_size=0.3,
+        max_tree_depth=7,
+    )
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=1000, progress_bar=False)
+    mcmc.run(key, init_params=jnp.zeros(dim))
+    draws = np.asarray(mcmc.get_samples())
+    ess, r_hat = effective_sample_size(draws[None]).min(), split_gelman_rubin(draws[None]).max()
+    divergences = int(np.sum(mcmc.get_extra_fields()["diverging"]))
+    trouble = None
+    if not (ess >= 100 and r_hat < 1.05 and divergences <= 10):
+        trouble = (
+            f"MCMC on the collapsed bound mixed poorly (effective sample size {ess:.0f}, R-hat "
+            f"{r_hat:.2f}, {divergences} divergences). Use firmer priors or another "
+            "parameterisation, or run NUTS for longer on marginalize(model)."
+        )
+    return Weighted(draws, np.full(len(draws), 1 / len(draws)), math.nan), float(ess), trouble
+
+
+def _by_gaussian(
+    density: _Whitened, random: np.random.Generator
+) -> tuple[Weighted, np.ndarray, np.ndarray]:
+    """Fit a shift, and a scale along each axis, by natural gradients of their ELBO."""
+    dim = density.axes.shape[1]
+    mean, precision = np.zeros(dim), np.ones(dim)
+    for rate in (0.5, 0.5, 0.5, 0.5, 0.5, 0.4, 0.3, 0.2):
+        noise = random.choice([-1.0, 1.0], (16, dim))
+        noise = np.concatenate([noise, -noise])
+        points = (density.at(mean + row / np.sqrt(precision), 1e-5, True) for row in noise)
+        slopes = np.array([point.gradient for point in points]) @ density.axes / np.sqrt(precision)
+        density.tick()
+        if not np.isfinite(slopes).all():
+            precision *= 4
+            continue
+        ratio = np.clip(-np.mean(slopes * noise, 0), 0.25, 100.0)
+        mean += rate * np.clip(slopes.mean(0) / np.maximum(ratio, 1), -1, 1) / np.sqrt(precision)
+        precision *= ratio**rate
+    normal = random.standard_normal((256, dim))
+    draws = mean + normal / np.sqrt(precision)
+    weights, k_hat = smooth(density.values(draws) + 0.5 * np.sum(normal**2, 1))
+    return Weighted(draws, weights, k_hat), mean, np.diag(1 / precision)
+
+
+def _improper_sites(collapsed: Collapsed, mode: Point, curvature: np.ndarray) -> list[str]:
+    """Sites with flat priors along which the density does not fall."""
+    structure = collapsed.problem.structure
+    free, names = per_coordinate(structure, "sampled"), per_coordinate(structure, "name")
+    position, covariance = np.asarray(mode.position), np.linalg.inv(curvature)
+    found = set()
+    for i in np.flatnonzero(per_coordinate(structure, "improper")[free]):
+        ridge = np.zeros(len(free))
+        ridge[free] = covariance[i] / np.sqrt(covariance[i, i])
+        ridge *= min(30.0, 5 / np.max(np.abs(ridge) / collapsed.reach(position)))
+        far = (position + sign * ridge for sign in (-1, 1))
+        values = [collapsed.at(p, mode.solution.chains, 1e-4, gradient=False).value for p in far]
+        bounded = per_coordinate(structure, "bounded")[free][i]
+        moved = abs(ridge[free][i]) / np.sqrt(covariance[i, i])
+        if any(mode.value - value < min(2.0, 0.02 * moved**2) for value in values) or (
+            bounded and covariance[i, i] > 100
+        ):
+            found.add(str(names[free][i]))
+    return sorted(found)
+
+
+def infer_posterior(
+    collapsed: Collapsed,
+    mode: Point,
+    curvature: np.ndarray,
+    method: str | None,
+    random: np.random.Generator,
+    tick: Callable[[], None],
+) -> Posterior:
+    """``curvature`` is minus the Hessian at ``mode`` in the sampled coordinates."""
+    dim = len(curvature)
+    unit = np.sqrt(np.diag(curvature))
+    sizes, turn = np.linalg.eigh(curvature / np.outer(unit, unit))
+    axes = turn / np.sqrt(np.maximum(sizes, 1e-12)) / unit[:, None]
+    free = per_coordinate(collapsed.problem.structure, "sampled")
+    axes /= np.maximum(
+        1.0, np.max(np.abs(axes) / (100 * collapsed.reach(mode.position)[free, None]), 0)
+    )
+    density = _Whitened(collapsed, mode, axes, tick)
+    chosen = method or ("importance" if dim <= IMPORTANCE_LIMIT else "gaussian")
+
+    trouble, found = None, None
+    if improper := _improper_sites(collapsed, mode, curvature):
+        chosen = "gaussian"
+        trouble = (
+            f"The posterior of {', '.join(map(repr, improper))} looks improper: the density does "
+            "not fall away from its peak. Give it a proper prior, or remove what is redundant."
+        )
+    if chosen == "importance":
+        found = importance_sample(density.values, dim, random)
+        ess = found.ess
+        if not (found.reliable and ess >= 0.5 * ESS_TARGET):
+            chosen = "mcmc" if method is None else chosen
+            trouble = f'{_weights(found)} Use posterior="mcmc".'
+    if chosen == "mcmc":
+        found, ess, trouble = _by_mcmc(density, found, new_key(random))
+    if chosen == "gaussian":
+        found, mean, covariance = _by_gaussian(density, random)
+        ess = found.ess
+        if not found.reliable and trouble is None:
+            trouble = (
+                f"{_weights(found)} The draws are of a Gaussian fitted to the posterior, and may "
+                'be too narrow or miss its skew. Use posterior="mcmc" for exact ones.'
+            )
+        found = found._replace(draws=np.zeros((0, dim)), weights=np.zeros(0))
+    else:
+        assert found is not None
+        mean, covariance = found.moments()
+        covariance += 1e-9 * np.eye(dim)
+    assert found is not None
+    if trouble is not None:
+        warn(trouble, ApproximationWarning)
+
+    root = np.linalg.cholesky(covariance)
+    triangle = np.linalg.qr((axes @ root).T)[1].T
+    triangle *= np.sign(np.diag(triangle))
+    noise = normal_draws(64, dim, random)
+    values = density.values(mean + noise @ root.T) + 0.5 * np.sum(noise**2, 1)
+    elbo = values[np.isfinite(values)].mean() if np.isfinite(values).any() else mode.value
+    elbo += np.log(np.diag(triangle)).sum() + 0.5 * dim * math.log(2 * math.pi)
+    centre = density.at(mean, TIGHT)
+    centre = centre if np.isfinite(centre.value) else mode
+    draws = density.origin[free] + found.draws @ axes.T
+    arrays = (centre.position, triangle, draws, found.weights, centre.solution.chains)
+    figures = tuple(np.float64(figure) for figure in (elbo, found.k_hat, ess))
+    fields: Any = (*jax.device_put(arrays + figures), chosen)
+    return Posterior(*fields)
+
+
+def _weights(found: Weighted) -> str:
+    return (
+        f"The importance weights of the hyperparameters are poor (k-hat {found.k_hat:.2f}, "
+        f"effective sample size {found.ess:.0f} of {len(found.draws)})."
+    )

@@ -1,0 +1,164 @@
+"""Learning hyperparameters by a quasi-Newton search on the collapsed bound."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._bound import check_quadrature
+from .._model import (
+    Problem,
+    Survey,
+    Values,
+    explain,
+    flatten,
+    per_coordinate,
+    standardize,
+    to_values,
+)
+from .bfgs import Search, advance, begin_search
+from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
+from .learner import Learner
+from .progress import Progress
+
+_SEARCH_TOLERANCE = 1e-6  # nats a hyperparameter; far more for many of them and much data
+_REVIEW = 10  # steps of a search between checks of its expectations
+
+
+class QuasiNewton(Learner):
+    """Each update is one evaluation of the collapsed bound, with the chains refitted."""
+
+    def collapsed(self, problem: Problem, state: Any) -> Collapsed:
+        return Collapsed(problem, state.centred, self.fixed(state.step))
+
+    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Search:
+        return Search.blank(flatten(problem.structure.hypers, found.free))
+
+    def begin(self, problem: Problem, state: Any) -> Any:
+        collapsed, position = self.collapsed(problem, state), state.search.position
+        point = collapsed.at(position, state.chains, 1e-4, steps=2 * collapsed.rough_steps)
+        if not np.isfinite(point.value) or not np.isfinite(np.asarray(point.gradient)).all():
+            raise explain(problem, self.central_values(problem, state), state.chains)
+        search = begin_search(collapsed, point, collapsed.fixed_chain_curvature(point))
+        return state.replace(search=search, chains=point.solution.chains)
+
+    def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
+        search, chains = advance(self.collapsed(problem, state), state.search, state.chains)
+        return state.replace(search=search, chains=chains), -search.value
+
+    def climb(self, run: Progress) -> bool:
+        return _find_mode(run, self)
+
+    def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
+        return to_values(problem, state.search.position, state.centred)
+
+    def position(self, state: Any) -> Any:
+        return state.search.position
+
+    def curvature(self, collapsed: Collapsed, mode: Point, state: Any, free: np.ndarray) -> Any:
+        known = np.asarray(state.search.curvature)[np.ix_(free, free)]
+        if len(free) <= NEWTON_LIMIT:
+            return known
+        return measure_curvature(collapsed, mode, known, free).matrix
+
+
+def _remeasure(
+    run: Progress, collapsed: Collapsed, full: bool, steps: int = MAX_INNER_STEPS
+) -> Point:
+    """Begin the search anew at its position, with the curvature measured if ``full``."""
+    search = run.state.search
+    point = collapsed.at(search.position, run.state.chains, TIGHT if full else 1e-3, steps=steps)
+    curvature, escape = np.asarray(search.curvature), None
+    if full:
+        found = measure_curvature(collapsed, point, curvature, np.ones(len(curvature), bool))
+        curvature = found.matrix
+        escape = found.axes[:, 0] / np.sqrt(-found.sizes[0]) if found.sizes[0] < -0.05 else None
+    search = begin_search(collapsed, point, curvature)
+    if escape is not None and search.decrement < 1e-2:  # a saddle point
+        escape = escape * np.copysign(1, escape @ np.asarray(point.gradient))
+        escape /= max(1.0, np.max(np.abs(escape) / collapsed.reach(point.position)))
+        search = search._replace(trial=search.position + escape, decrement=np.float64(1e-2))
+    run.state = run.state.replace(search=search, chains=point.solution.chains)
+    run.latest = point.solution
+    return point
+
+
+def _find_mode(run: Progress, learner: QuasiNewton) -> bool:
+    def here() -> Collapsed:
+        return learner.collapsed(run.problem, run.state)
+
+    _remeasure(run, here(), False, here().rough_steps)
+    first = run.state
+    size = len(first.search.position)
+    small = size <= NEWTON_LIMIT
+    points = first.structure.points
+    tolerance = _SEARCH_TOLERANCE * size * (1 if small else np.clip(points / 2, 100, 10_000))
+    window, since, confirmed = 4 if small else 10, 0, -np.inf
+    while run.left:
+        run.record(run.step())
+        since += 1
+        search = run.state.search
+        if _hierarchy_collapses(run, first):
+            free = standardize(run.problem, first.search.position)[0]
+            blank = Search.blank(flatten(first.structure.hypers, free))
+            state = first.replace(centred=jax.device_put(np.False_), step=run.state.step)
+            run.state = learner.begin(run.problem, state.replace(search=blank))
+            return _find_mode(run, learner)
+        if _outruns_its_rule(run):
+            return _find_mode(run, learner)
+        slow = since > window and run.losses[-window - 1] - run.losses[-1] < 10 * tolerance
+        if slow or (small and float(search.decrement) < tolerance):
+            point = _remeasure(run, here(), small)
+            decrement = float(run.state.search.decrement)
+            spent = not small or point.value - confirmed < 100 * tolerance
+            if decrement < tolerance or (slow and spent):
+                return _at_peak(run, point, decrement if small else 0.0)
+            since, confirmed = 0, point.value
+        elif small and since >= max(10, 2 * size):
+            _remeasure(run, here(), True)
+            since = 0
+    return False
+
+
+def _outruns_its_rule(run: Progress) -> bool:
+    """Refine the expectations once their error exceeds the search's recent gain.
+
+    A search that went on would climb that error, towards drifts that the rule cannot resolve.
+    """
+    if (
+        len(run.losses) % _REVIEW
+        or not (run.may_refine and run.left)
+        or not run.state.structure.rules()
+    ):
+        return False
+    check = check_quadrature(run.problem, *run.here())
+    gain = run.losses[-_REVIEW // 2] - run.losses[-1]
+    if not check.too_large or check.finer is None or abs(check.error) < max(gain, 1.0):
+        return False
+    run.adopt(check.finer)
+    return True
+
+
+def _at_peak(run: Progress, point: Point, decrement: float) -> bool:
+    if decrement > 0.1:
+        names = per_coordinate(run.state.structure, "name")
+        search: Any = run.state.search
+        pull = np.abs(search.gradient) / np.sqrt(np.diag(search.curvature))
+        run.stuck = (
+            f"The bound still rises along '{names[np.argmax(pull)]}', but no step finds a higher "
+            "value. Give that site a constraint or a firmer prior, or a better starting value."
+        )
+        return False
+    return run.settled(point.solution)
+
+
+def _hierarchy_collapses(run: Progress, first: Any) -> bool:
+    """Whether a centred hierarchy is running down its funnel, where there is no mode."""
+    if not run.state.centred or not any(h.hierarchical for h in run.state.structure.hypers):
+        return False
+    before = standardize(run.problem, first.search.position)[1]
+    now = standardize(run.problem, run.state.search.position)[1]
+    return any(float(now[name]) < 0.02 * float(before[name]) for name in now)

@@ -1,0 +1,73 @@
+"""The polynomial degree of a traced function's outputs in chosen inputs.
+
+The answer comes from the program's structure, so it holds for all values of the other inputs. It
+is an upper bound: whatever is not recognised as polynomial has infinite degree.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from .jaxprs import called, interpret
+
+_LINEAR = frozenset(
+    "add add_any sub neg broadcast_in_dim reshape transpose squeeze slice rev concatenate stack "
+    "unstack split tile pad reduce_sum cumsum copy".split()
+)
+_PRODUCT = frozenset(("mul", "dot_general", "small_matmul", "conv_general_dilated"))
+# Linear in these operands, as long as the others are constant.
+_LINEAR_IN = {
+    "gather": slice(0, 1),
+    "dynamic_slice": slice(0, 1),
+    "dynamic_update_slice": slice(0, 2),
+    "scatter": slice(0, 3, 2),
+    "scatter-add": slice(0, 3, 2),
+    "select_n": slice(1, None),
+    "div": slice(0, 1),
+    "triangular_solve": slice(1, 2),
+}
+
+
+def _of_equation(eqn: Any, inputs: list[float]) -> float:
+    name = eqn.primitive.name
+    if name in _LINEAR:
+        return max(inputs)
+    if name in _PRODUCT:
+        return sum(inputs)
+    if name in _LINEAR_IN:
+        linear = inputs[_LINEAR_IN[name]]
+        others = list(inputs)
+        del others[_LINEAR_IN[name]]
+        return math.inf if any(others) else max(linear)
+    if name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.floating):
+        return inputs[0]
+    power = {"square": 2, "integer_pow": eqn.params.get("y")}.get(name)
+    if name == "pow" and isinstance(eqn.invars[1], Literal) and np.ndim(eqn.invars[1].val) == 0:
+        power = float(eqn.invars[1].val)
+    return inputs[0] * power if power is not None and power >= 1 and power % 1 == 0 else math.inf
+
+
+def _propagate(program: Any, inputs: Sequence[float]) -> list[float]:
+    def rule(eqn: Any, degrees: list[float]) -> list[float]:
+        if any(degrees) and (inner := called(eqn)) is not None:
+            return _propagate(inner, degrees)
+        return [_of_equation(eqn, degrees) if any(degrees) else 0] * len(eqn.outvars)
+
+    return interpret(program, inputs, rule, lambda _: 0)
+
+
+def degrees(function: Callable[[dict], Any], inputs: dict) -> Callable[..., Any]:
+    """Trace once; the result maps keys of ``inputs`` to the joint degree of each output in them."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+
+    def in_terms_of(*keys: Any) -> Any:
+        seeds = {k: jax.tree.map(lambda _, k=k: int(k in keys), v) for k, v in inputs.items()}
+        outputs = _propagate(traced, jax.tree.leaves(seeds))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return in_terms_of

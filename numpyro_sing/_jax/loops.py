@@ -1,0 +1,83 @@
+"""Loops that bound memory and do not repeat work."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .jaxprs import apply_equation, interpret
+
+_CHEAP = frozenset(("broadcast_in_dim", "iota"))  # faster done again than read from memory
+
+
+def hoist(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+    """Do now whatever ``function`` computes without its argument; return a function for the rest.
+
+    XLA leaves such work inside a loop, and in a likelihood it is often the larger part: the
+    log-factorials of counts, or the matrix exponentials of a linear drift.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    done: dict[int, list[Any]] = {}
+
+    def early(eqn: Any, inputs: list[Any]) -> list[Any]:
+        if eqn.effects or any(value is None for value in inputs):
+            return [None] * len(eqn.outvars)
+        outputs = apply_equation(eqn, inputs)
+        if eqn.primitive.name not in _CHEAP:
+            done[id(eqn)] = outputs
+        return outputs
+
+    def late(eqn: Any, inputs: list[Any]) -> list[Any]:
+        return done.get(id(eqn)) or apply_equation(eqn, inputs)
+
+    interpret(traced, [None] * len(traced.in_avals), early)
+    tree = jax.tree.structure(shapes)
+    return lambda argument: jax.tree.unflatten(
+        tree, interpret(traced, jax.tree.leaves(argument), late)
+    )
+
+
+def sum_over(function: Callable[[Any], Any], rows: Any, most: int, *, differentiated: bool) -> Any:
+    """Sum ``function`` over equal blocks of at most ``most`` leading rows."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = max(n for n in range(1, max(1, min(most, count)) + 1) if count % n == 0)
+    if size == count:
+        return function(rows)
+    blocks = jax.tree.map(lambda a: jnp.asarray(a).reshape(-1, size, *a.shape[1:]), rows)
+    example = jax.tree.map(lambda a: a[0], blocks)
+    function = jax.checkpoint(function) if differentiated else hoist(function, example)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, example))
+    return jax.lax.scan(lambda s, b: (jax.tree.map(jnp.add, s, function(b)), None), zero, blocks)[0]
+
+
+def map_chunks(function: Callable[[Any, Any], tuple[Any, Any]], rows: Any, most: int) -> Any:
+    """Run ``function(chunk, fresh) -> (per_row, total)`` over chunks of the leading axis.
+
+    Returns the joined ``per_row`` and the summed ``total``. The last chunk overlaps the one before,
+    so that nothing is padded; ``fresh`` marks the rows that ``total`` should count.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= most:
+        return function(rows, jnp.ones(count, bool))
+    chunks = -(-count // max(most, 1))
+    size = -(-count // chunks)
+
+    @jax.checkpoint
+    def at(index: Any) -> tuple[Any, Any]:
+        start = jnp.minimum(index * size, count - size)
+        chunk = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows)
+        return function(chunk, start + jnp.arange(size) >= index * size)
+
+    def body(carry: Any, index: Any) -> tuple[Any, None]:
+        per_row, total = at(index)
+        start = jnp.minimum(index * size, count - size)
+        joined = jax.tree.map(
+            lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, start, 0), carry[0], per_row
+        )
+        return (joined, jax.tree.map(jnp.add, carry[1], total)), None
+
+    indices = jnp.arange(chunks)
+    per_row, total = jax.eval_shape(at, indices[0])
+    empty = jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), per_row)
+    return jax.lax.scan(body, (empty, jax.tree.map(jnp.zeros_like, total)), indices)[0]

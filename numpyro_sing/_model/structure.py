@@ -1,0 +1,191 @@
+"""What is known of a model before it is fitted: its paths, terms and hyperparameters."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class PathKind(enum.StrEnum):
+    """How the expectation of a path's transitions is taken."""
+
+    EXACT = "exact"  # in closed form, for exact steps
+    AFFINE = "affine"  # in closed form, for Euler steps
+    GENERAL = "general"  # by quadrature
+    DRIVEN = "driven"  # as a joint term, because another path drives it
+
+
+class TermKind(enum.StrEnum):
+    """How the expectation of a term is taken."""
+
+    CONSTANT = "constant"  # it reads no path
+    QUADRATIC = "quadratic"  # in closed form
+    LOCAL = "local"  # by quadrature at each grid point
+    JOINT = "joint"  # by draws of whole paths
+
+
+class Resolution(enum.StrEnum):
+    """How finely the entries of a term can be attributed."""
+
+    NONE = "none"
+    TRIAL = "trial"
+    TIME = "time"
+
+
+class Path(NamedTuple):
+    """A latent path. Its chain is stored with the batch flattened, ``(B, T, D)``."""
+
+    name: str
+    batch_shape: tuple[int, ...]
+    size: int
+    dim: int
+    kind: PathKind
+    linear: bool  # whatever the kind, the prior is Gaussian
+    padded: bool
+    gp: str | None  # the site of the inducing values, if they are inferred
+    drift_degree: float  # of the log transition density, in the earlier state
+    noise_varies: bool  # with the state
+    closed_form: int  # the number of inducing points, if the drift's expectations are analytic
+    drift_rule: Any = None  # each a Rule of _bound, or None
+    rule: Any = None
+
+    @property
+    def trials(self) -> int:
+        return math.prod(self.batch_shape)
+
+    @property
+    def points(self) -> int:
+        return self.trials * self.size
+
+
+class Term(NamedTuple):
+    """A part of the log density other than a path's own transitions."""
+
+    name: str
+    paths: tuple[str, ...]
+    degree: float
+    size: int
+    kind: TermKind = TermKind.CONSTANT
+    resolution: Resolution = Resolution.NONE
+
+
+class Hyper(NamedTuple):
+    """A ``param`` site or a latent site other than a path."""
+
+    name: str
+    sampled: bool
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]  # of its unconstrained leaves
+    bounded: bool
+    improper: bool = False
+    in_dynamics: bool = True  # a drift or a diffusion reads it
+    hierarchical: bool = False  # its prior's scale depends on another sampled site
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+
+class Minibatch(NamedTuple):
+    plate: str
+    total: int
+    size: int
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Everything about a model that is fixed when it is compiled."""
+
+    paths: tuple[Path, ...]
+    terms: tuple[Term, ...]
+    hypers: tuple[Hyper, ...]
+    minibatch: Minibatch | None
+    path_free: tuple[str, ...] = ()  # the deterministic sites that read no path
+    joint_rule: Any = None
+    parallel: bool | None = None
+    mesh: Any = None  # the devices that share the trials
+    traced: bool = True  # the model's arguments are inputs of compiled code, not constants
+    concave: bool = False  # the likelihood is log-concave, as far as probes can tell
+
+    @property
+    def weight(self) -> float:
+        return 1.0 if self.minibatch is None else self.minibatch.total / self.minibatch.size
+
+    @property
+    def attributed(self) -> bool:
+        """Whether the ELBO is a sum over trials whose terms are known, given a GP's posterior."""
+        known = all(term.resolution != Resolution.NONE for term in self.terms if term.paths)
+        return len(self.paths) == 1 and known
+
+    @property
+    def separable(self) -> bool:
+        """Whether nothing at all ties the trials together."""
+        return self.attributed and self.paths[0].gp is None
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether the posterior is Gaussian, with every expectation in closed form."""
+        quadratic = all(term.kind == TermKind.QUADRATIC for term in self.terms if term.paths)
+        return quadratic and all(
+            path.kind in (PathKind.EXACT, PathKind.AFFINE) for path in self.paths
+        )
+
+    @property
+    def time_resolved(self) -> bool:
+        return self.separable and all(
+            t.resolution == Resolution.TIME for t in self.terms if t.paths
+        )
+
+    @property
+    def unimodal(self) -> bool:
+        return self.concave and all(path.linear for path in self.paths)
+
+    @property
+    def sampled(self) -> tuple[Hyper, ...]:
+        return tuple(hyper for hyper in self.hypers if hyper.sampled)
+
+    @property
+    def groups(self) -> int:
+        """The number of step sizes."""
+        return self.paths[0].trials if self.attributed else 1
+
+    def signature(self) -> dict[str, Any]:
+        """The latent sites and their shapes, as plain data."""
+        sites: dict[str, Any] = {}
+        for path in self.paths:
+            batch = (self.minibatch.total,) if self.minibatch else path.batch_shape
+            sites[path.name] = ["path", [*batch, path.size, path.dim]]
+        for order, hyper in enumerate(self.hypers):
+            kind = "sample" if hyper.sampled else "param"
+            sites[hyper.name] = [f"{kind} {order + 1}", *map(list, hyper.shapes)]
+        return sites
+
+    def rules(self) -> dict[str, Any]:
+        found = {"joint": self.joint_rule}
+        for path in self.paths:
+            found |= {f"{path.name}/drift": path.drift_rule, f"{path.name}/likelihood": path.rule}
+        return {name: rule for name, rule in found.items() if rule is not None}
+
+    def all_batches(self) -> list[dict[str, Any]]:
+        """Plate indices that between them cover every trial."""
+        if (batch := self.minibatch) is None:
+            return [{}]
+        starts = range(0, batch.total, batch.size)
+        return [{batch.plate: (start + np.arange(batch.size)) % batch.total} for start in starts]
+
+    @property
+    def points(self) -> int:
+        return sum(path.points for path in self.paths)
+
+    @property
+    def num_coordinates(self) -> int:
+        return sum(hyper.size for hyper in self.hypers)
+
+    def terms_of(self, kind: TermKind, path: str | None = None) -> tuple[Term, ...]:
+        return tuple(t for t in self.terms if t.kind == kind and (path is None or path in t.paths))

@@ -1,0 +1,169 @@
+"""Natural-gradient steps on the chains, at fixed hyperparameters."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._bound import Chains, Evaluation, evaluate
+from .._jax import compiled, hoist
+from .._model import Problem, Structure, Values, read
+from .conjugate import solve_exactly
+from .control import Outcome, Watch, accept, decide_to_stop, next_step_size
+from .proposal import Proposal, by_group, choose, propose
+from .solution import HISTORY, Solution
+
+ROUGH = 1e-2  # a tolerance for comparing optima, in nats
+# A rough tolerance counts for each stretch of this many points, up to a limit: a long trial often
+# has one, far from any data, where the last hundredths of a nat come slowly.
+_STRETCH, _MOST_STRETCHES = 100, 25
+
+
+class _Loop(NamedTuple):
+    chains: Chains
+    current: Evaluation
+    proposal: Proposal
+    watch: Watch
+    steps: Array  # from -1: the first pass evaluates the start, so that one evaluation is compiled
+    history: Array
+
+
+def _outcome(structure: Structure, tried: Proposal, old: Evaluation, new: Evaluation) -> Outcome:
+    gain = by_group(structure, jax.tree.map(jnp.subtract, new.local, old.local))
+    magnitude = by_group(structure, jax.tree.map(jnp.abs, old.local))
+    if structure.groups == 1 and not structure.separable:
+        gain, magnitude = gain + new.rest - old.rest, magnitude + jnp.abs(old.rest)
+    predicted = structure.weight * tried.distance / tried.step_size
+    finite = jnp.isfinite(by_group(structure, (gain, new.targets)))
+    return Outcome.of(gain, predicted, magnitude, finite)
+
+
+def _try(
+    problem: Problem, values: Values, assess: Any, fixed: Array, loop: _Loop
+) -> tuple[_Loop, Outcome, Array, Array]:
+    """Move the groups whose proposal is accepted. Also returns which, and which are done."""
+    structure, old, first = problem.structure, loop.current, loop.steps < 0
+    new = assess(loop.proposal.chains)
+    outcome = _outcome(structure, loop.proposal, old, new)
+    accepted = first | (accept(outcome, fixed) & ~loop.watch.finished)
+    chains = choose(structure, accepted, loop.proposal.chains, loop.chains)
+    if structure.separable:
+        kept = choose(structure, accepted, (new.local, new.targets), (old.local, old.targets))
+        current = Evaluation(kept[0], jnp.where(first, new.rest, old.rest), {}, kept[1])
+    else:
+        current = choose(structure, accepted, new, old)
+    return loop._replace(chains=chains, current=current), outcome, accepted, loop.watch.finished
+
+
+def _try_under_old_drift(
+    problem: Problem, values: Values, assess: Any, fixed: Array, loop: _Loop
+) -> tuple[_Loop, Outcome, Array, Array]:
+    """The same for trials that share a GP drift, each judged alone under its last posterior.
+
+    That posterior then moves, so no trial is done until all are.
+    """
+    structure, old, first = problem.structure, loop.current, loop.steps < 0
+    new = evaluate(problem, values, loop.proposal.chains, gradient=False, inducing=old.inducing)
+    outcome = _outcome(structure, loop.proposal, old, new)
+    accepted = first | accept(outcome, fixed)
+    chains = choose(structure, accepted, loop.proposal.chains, loop.chains)
+    current = assess(chains)
+    sound = jnp.isfinite(by_group(structure, (current.local, current.targets)))
+    outcome = outcome._replace(finite=jnp.where(first, sound, outcome.finite))
+    return loop._replace(chains=chains, current=current), outcome, accepted, jnp.zeros_like(sound)
+
+
+@compiled(shared=True)
+def _solve(
+    problem: Problem, values: Values, chains: Chains, step_sizes: Array, limits: Array
+) -> Solution:
+    structure, (tolerance, max_steps, fixed) = problem.structure, limits
+    valid = {name: sde.real_points for name, sde in read(problem, values).sdes.items()}
+    assess = hoist(lambda chains: evaluate(problem, values, chains, gradient=True), chains)
+    attempt = _try_under_old_drift if structure.groups > 1 and not structure.separable else _try
+    stretches = np.clip(structure.points / structure.groups / _STRETCH, 1, _MOST_STRETCHES)
+    limits = limits.at[0].multiply(jnp.where(tolerance >= ROUGH, stretches, 1))
+
+    def body(loop: _Loop) -> _Loop:
+        tried, last, first = loop.proposal, loop.watch, loop.steps < 0
+        loop, outcome, accepted, done = attempt(problem, values, assess, fixed, loop)
+        size = next_step_size(tried, outcome, accepted, last.stalls, fixed)
+        size = jnp.where(first | done | (last.finished & accepted), tried.step_size, size)
+        done |= first & ~outcome.finite
+        proposal = propose(structure, loop.chains, loop.current.targets, size, valid, ~done)
+        watch = decide_to_stop(structure, last, outcome, accepted, proposal, limits)
+        watch = jax.tree.map(partial(jnp.where, done), last._replace(finished=done), watch)
+        history = loop.history.at[jnp.minimum(loop.steps + 1, HISTORY + 1)].set(loop.current.total)
+        return loop._replace(proposal=proposal, watch=watch, steps=loop.steps + 1, history=history)
+
+    zeros, no = jnp.zeros(structure.groups), jnp.zeros(structure.groups, bool)
+    loop = _Loop(
+        chains,
+        jax.tree.map(jnp.zeros_like, jax.eval_shape(assess, chains)),
+        Proposal(chains, jnp.where(fixed > 0, fixed, step_sizes), zeros, no),
+        Watch(zeros, zeros, no, no, zeros + jnp.inf),
+        jnp.array(-1),
+        jnp.zeros(HISTORY + 2),
+    )
+    loop = jax.lax.while_loop(lambda s: (s.steps < max_steps) & ~s.watch.finished.all(), body, loop)
+    current, watch = loop.current, loop.watch
+    sizes = jnp.where(watch.finished, 1.0, loop.proposal.step_size)
+    found = loop.chains, current.total, current.local, current.inducing, sizes, loop.steps
+    return Solution(*found, loop.history[1:-1], watch.finished, watch.converged, watch.decrement)
+
+
+def solve(
+    problem: Problem,
+    values: Values,
+    chains: Chains,
+    tolerance: Any,
+    max_steps: int,
+    *,
+    step_sizes: Any = None,
+    fixed: Any = 0.0,
+) -> Solution:
+    """Step until the squared natural gradient of every group is under ``tolerance`` nats.
+
+    A step that lowers a group's ELBO is undone and shortened. A ``fixed`` step size above zero
+    takes the paper's plain update instead, shortened only where that is not a Gaussian or its ELBO
+    is not finite.
+    """
+    step_sizes = np.ones(problem.structure.groups) if step_sizes is None else step_sizes
+    limits = (tolerance, max_steps, fixed)
+    xp: Any = jnp if any(isinstance(limit, jax.core.Tracer) for limit in limits) else np
+    if problem.structure.conjugate and isinstance(fixed, int | float) and fixed in (0, 1):
+        return solve_exactly(
+            problem,
+            values,
+            chains,
+            xp.array(limits[:2], float),
+            once=isinstance(max_steps, int) and max_steps == 1,
+        )
+    return _solve(problem, values, chains, step_sizes, xp.array(limits, float))
+
+
+@jax.jit
+def _take(chains: Chains, index: Array) -> Chains:
+    return jax.tree.map(lambda array: array[index], chains)
+
+
+@jax.jit
+def _put(chains: Chains, index: Array, part: Chains) -> Chains:
+    return jax.tree.map(lambda array, new: array.at[index].set(new), chains, part)
+
+
+def solve_batch(
+    problem: Problem, values: Values, chains: Chains, batch: Values, *limits: Any, **options: Any
+) -> tuple[Solution, Chains]:
+    """Solve for the trials in ``batch``; also return all the chains with those replaced."""
+    if not batch:
+        solution = solve(problem, values, chains, *limits, **options)
+        return solution, solution.chains
+    (index,) = batch.values()
+    solution = solve(problem, values | batch, _take(chains, index), *limits, **options)
+    return solution, _put(chains, index, solution.chains)

@@ -1,1 +1,0 @@
-"""Reading a model and fitting it. Private."""

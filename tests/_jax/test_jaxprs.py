@@ -1,0 +1,82 @@
+"""The tools that read and rearrange traced programs."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from numpyro_sing._jax.constant_axes import sparing
+from numpyro_sing._jax.degree import degrees
+from numpyro_sing._jax.loops import hoist, map_chunks, sum_over
+from numpyro_sing.chain.linalg import matvec
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x, a: jnp.exp(a), 0),
+        (lambda x, a: jnp.cumsum(x[::-1] * jnp.sin(a))[jnp.array([0, 2])] / a[0], 1),
+        (lambda x, a: jnp.where(a > 0, x, 0).at[0].set(x[1]), 1),
+        (lambda x, a: matvec(jnp.outer(a, x), x), 2),
+        (lambda x, a: jnp.stack([x[0] ** 3, x @ x]), 3),
+        (lambda x, a: (x + 1) ** 2.0, 2),
+        (lambda x, a: jnp.where(x > 0, x, 0), math.inf),
+        (lambda x, a: a / x, math.inf),
+        (lambda x, a: x**0.5, math.inf),
+        (lambda x, a: a[x.astype(int)], math.inf),
+        (lambda x, a: jax.nn.relu(x), math.inf),
+    ],
+)
+def test_degree(function, expected):
+    inputs = {"x": jnp.ones(3), "a": jnp.zeros(3)}
+    assert degrees(lambda v: function(**v), inputs)("x") == expected
+
+
+def test_hoisting_keeps_the_value_and_moves_the_invariant_part():
+    def both(a, x):
+        rest = hoist(lambda x: {"y": jnp.sin(a) * x + jnp.ones(3), "a": a, "c": 2.0}, x)
+        assert "sin" not in str(jax.make_jaxpr(rest)(x))
+        return rest(2 * x)
+
+    found = jax.jit(both)(jnp.arange(3.0), jnp.ones(3))
+    assert_allclose(found["y"], 2 * np.sin(np.arange(3)) + 1)
+    assert_allclose(found["a"], np.arange(3))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, y: y * jnp.exp(-jnp.sum((x[..., None, :] - y[0, :, :2][:3]) ** 2, -1)),
+        lambda x, y: jax.nn.softplus(x @ y[0, :2]) - jax.scipy.special.xlogy(y, x[..., :1] ** 2),
+        lambda x, y: jnp.einsum("btd,btn->dn", x, y) + x.sum((0, 1))[:, None],
+        lambda x, y: jnp.where(y[:, 1::2, 0] > 0, x[:, 1::2, 1], jnp.cumsum(x, 1)[:, :2, 0]).T,
+        lambda x, y: jnp.concatenate([x[:, :0], x[:, jnp.array([3, 1])]], 1).reshape(-1),
+        lambda x, y: jax.lax.scan(lambda c, v: (c + v, c), x[0], x)[1].max(1),
+    ],
+)
+def test_broadcasting_late_keeps_the_value(function):
+    y, state = np.random.default_rng(0).normal(size=(2, 5, 3)), jnp.array([0.3, -1.2])
+
+    def on_constant_path(state):
+        return function(jnp.broadcast_to(state, (2, 5, 2)), y)
+
+    assert_allclose(jax.jit(sparing(on_constant_path, state))(state), on_constant_path(state))
+
+
+def test_broadcasting_late_computes_a_constant_once():
+    late = sparing(lambda s: jnp.exp(jnp.broadcast_to(s, (7, 2)).sum(-1)), jnp.ones(2))
+    (eqn,) = (e for e in jax.make_jaxpr(late)(jnp.ones(2)).eqns if e.primitive.name == "exp")
+    assert eqn.outvars[0].aval.size == 1
+
+
+@given(count=st.integers(1, 12), most=st.integers(1, 13))
+def test_chunks_count_every_row_once(count, most):
+    rows = jnp.arange(1.0, count + 1)
+    each, total = map_chunks(lambda part, fresh: (part**2, jnp.sum(part * fresh)), rows, most)
+    assert_allclose(each, rows**2)
+    assert total == sum_over(jnp.sum, rows, most, differentiated=False) == count * (count + 1) / 2

@@ -1,0 +1,22 @@
+"""Programs written against a release keep working."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.fixtures.make_signatures import interface
+
+RELEASED = json.loads((Path(__file__).parent / "fixtures" / "signatures.json").read_text())
+NOW = interface()
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_name_takes_its_released_arguments(name):
+    assert name in NOW
+    before, now = RELEASED[name] or [], NOW[name] or []
+    positional = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
+    assert now[: len(positional)] == positional
+    assert [parameter for parameter in before if parameter not in now] == []
+    if RELEASED[name] is not None:
+        assert all(default is not None for *_, default in (p for p in now if p not in before))
