@@ -6,7 +6,6 @@ from benchmarks import real
 from benchmarks.report import header, print_warnings, row, timed_run
 from numpyro_sing import SING
 
-
 NILE_VARIANCES = [15099, 1469.1]
 FUR_SEAL_LOGS, FUR_SEAL_ERRORS = [7.375, 7.336, 8.932, -2.233], [0.081, 0.096, 0.051, 0.094]
 FUR_SEAL_LOG_LIKELIHOOD = -15581.78

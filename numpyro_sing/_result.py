@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import diagnostics
 
-from ._fit import Fit, Saved, SINGState, save_fit
-from ._jax import float64, narrow
+from ._fit import Fit, Saved, SINGState, needs_float64, save_fit
+from ._jax import float64, narrow_draws
 from ._model import Fill
 from .analysis import draw_forecast, to_arviz
 from .chain import Chain
+from .data import on_clock
 from .distributions import GaussMarkovChain
 from .drifts import GPPosterior
 
@@ -81,6 +82,20 @@ class SINGResult:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.params, self.state, self.losses))
 
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "A SINGResult holds its model and compiled code, and cannot be pickled. Use "
+            "result.save(path) and sing.load(path, *args), or pass on result.params and draws."
+        )
+
+    def __copy__(self) -> SINGResult:
+        return SINGResult(
+            self._fit, dict(self.params), self.losses.copy(), self.converged, self.diagnostics
+        )
+
+    def __deepcopy__(self, memo: Any) -> SINGResult:
+        return self.__copy__()
+
     def __repr__(self) -> str:
         last = self.losses[-1] if len(self.losses) else np.nan
         return f"SINGResult(converged={self.converged}, steps={len(self.losses)}, loss={last:.4f})"
@@ -121,7 +136,7 @@ class SINGResult:
         """
         with float64():
             draws = self._fit.draws(key, num_samples)
-        return narrow(draws)
+        return narrow_draws(draws, needs_float64(self._fit))
 
     def forecast(
         self,
@@ -131,6 +146,8 @@ class SINGResult:
         *,
         inputs: Any = None,
         forcing: Any = None,
+        unit: str | None = None,
+        origin: Any = None,
     ) -> dict[str, Array]:
         """Continue each path past its data, with the uncertainty of everything inferred.
 
@@ -142,15 +159,20 @@ class SINGResult:
             inputs: rows for ``future_times``, needed if the model's vary over time; or a function
                 from a dict of one draw's site values to those. With several paths, a dict by name.
             forcing: likewise.
+            unit: as in ``time_grid``, for ``future_times`` that are datetimes. It is known if the
+                model was given the times of ``time_grid`` or ``stack_frame`` as they came.
+            origin: likewise.
 
         Returns:
             Each path as ``(num_samples, *batch, F, D)``, and the sampled hyperparameters of the
             same draws, so that ``Predictive(model, forecast, params=result.params)`` predicts
             observations at the future times.
         """
+        clocks = self._fit.clocks
+        future_times = on_clock(future_times, "`future_times`", clocks, unit, origin)
         with float64():
             draws = draw_forecast(self._fit, key, future_times, num_samples, inputs, forcing)
-        return narrow(draws)
+        return narrow_draws(draws, needs_float64(self._fit))
 
     def to_arviz(self, key: Array, num_samples: int = 1000) -> Any:
         """An ArviZ object with the posterior, its predictive, log-likelihoods and the data."""
@@ -231,8 +253,8 @@ def _check_frozen_shape(site: dict[str, Any], value: Any) -> None:
     if site["type"] == "sample":
         shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     else:
-        shape = getattr(site["args"][0], "shape", None)
-    if shape is not None and shape != np.shape(value):
+        shape = getattr(site["args"][0], "shape", None) if site["args"] else None
+    if shape is not None and shape != np.shape(value)[1 if site.get("scan_order") else 0 :]:
         raise ValueError(
             f"Site '{site['name']}' was fitted with shape {np.shape(value)} and now has shape "
             f"{shape}. Infer it anew with frozen_model(exclude=['{site['name']}'])."
@@ -251,8 +273,12 @@ def _table(draws: dict[str, np.ndarray], prob: float) -> str:
                 *diagnostics.hpdi(column, prob),
             )
             label = f"{name}[{','.join(map(str, index))}]" if index else name
-            rows.append([label, *(f"{figure:.4g}" for figure in figures)])
+            ratio = abs(figures[0]) / figures[1] if figures[1] > 0 else 1.0
+            digits = int(np.clip(np.log10(np.nan_to_num(ratio) + 1) + 2, 4, 15))  # to show the sd
+            rows.append(
+                [label, *(f"{x:.{4 if i == 1 else digits}g}" for i, x in enumerate(figures))]
+            )
     width = max(len(row[0]) for row in rows)
     return "\n".join(
-        row[0].rjust(width) + "".join(cell.rjust(11) for cell in row[1:]) for row in rows
+        row[0].rjust(width) + "".join(f" {cell:>10}" for cell in row[1:]) for row in rows
     )

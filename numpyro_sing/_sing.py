@@ -2,20 +2,57 @@
 
 from __future__ import annotations
 
+import dataclasses
+import inspect
 import os
 import weakref
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpyro.infer import ELBO
+from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
 
 from ._bound import Options
-from ._fit import Engine, Fit, Guide, Run, SINGState, first_state, load_fit, parameters, resume
+from ._fit import (
+    Engine,
+    Fit,
+    Guide,
+    Run,
+    SINGState,
+    first_state,
+    load_fit,
+    parameters,
+    rebind,
+    resume,
+)
 from ._hyper import METHODS, as_optimizer, take_step
-from ._jax import as_mesh, float64, narrow
+from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow
+from ._model import digest
 from ._result import Diagnostics, SINGResult
+from .data import Clock, find_clocks
+
+
+def _takes(model: Callable[..., Any], name: str) -> bool:
+    """Whether the model, or the function inside its handlers, has a parameter of this name."""
+    while isinstance(model, Messenger) and model.fn is not None:
+        model = model.fn
+    try:
+        return name in inspect.signature(model).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def _refuse_tracing(method: str) -> None:
+    if is_tracing():
+        raise TypeError(
+            f"SING.{method} reads the data and compiles by itself, so it cannot be inside jit, "
+            "vmap or grad. To fit many series at once, make them trials in a numpyro.plate; for "
+            "separate fits, loop with one SING, which compiles once. SING.update can be jitted."
+        )
 
 
 class SING:
@@ -32,6 +69,7 @@ class SING:
             paths.
         optim: a NumPyro or Optax optimiser. It trains ``guide``, and replaces the quasi-Newton
             search with variational EM.
+        loss: refused; SVI's fourth argument has no counterpart here.
         step_size: ``None`` adapts. A number in (0, 1], or a function of the step count, gives the
             paper's plain update, shortened only where that would not be a Gaussian.
         expectation: ``"gauss_hermite"``, ``"cubature"`` or ``"monte_carlo"``. ``None`` uses closed
@@ -57,7 +95,7 @@ class SING:
         model: Callable[..., Any],
         guide: Callable[..., Any] | None = None,
         optim: Any = None,
-        *,
+        *loss: Any,
         step_size: float | Callable[[Any], Any] | None = None,
         expectation: str | None = None,
         num_nodes: int | None = None,
@@ -67,6 +105,12 @@ class SING:
         devices: Any = None,
         **static_kwargs: Any,
     ) -> None:
+        named = None if _takes(model, "loss") else static_kwargs.get("loss")
+        if loss or any(isinstance(given, ELBO) for given in (guide, optim, named)):
+            raise TypeError(
+                "SING takes no `loss`: it always maximises its own ELBO. Call SING(model), or "
+                "SING(model, guide, optim), and give the model's static arguments by keyword."
+            )
         first = step_size(0) if callable(step_size) else step_size
         if first is not None and not 0 < first <= 1:
             raise ValueError(f"`step_size` must lie in (0, 1], got {first}. Leave it out to adapt.")
@@ -87,10 +131,20 @@ class SING:
         return self._guide
 
     def _remember(self, fit: Fit) -> dict[str, Any]:
-        with float64():
-            params = parameters(fit)
-        self._guide.remember(fit, params := narrow(params))
+        self._guide.remember(fit, params := parameters(fit))
         return params
+
+    def _keywords(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+        for name in kwargs.keys() & self.static_kwargs.keys():
+            if digest(contents(kwargs[name])) != digest(contents(self.static_kwargs[name])):
+                raise TypeError(
+                    f"The model's keyword '{name}' was given to SING(...) and, with another value, "
+                    "to this call. Give it once."
+                )
+        return kwargs | self.static_kwargs
+
+    def _clocks(self, args: tuple, kwargs: dict[str, Any]) -> tuple[Clock, ...]:
+        return find_clocks(contents([args, kwargs, self.static_kwargs]) + contents(self.model))
 
     def init(self, rng_key: Array, *args: Any, init_params: Any = None, **kwargs: Any) -> SINGState:
         """Check the model and find a start. It reads the data, so it cannot be jitted.
@@ -98,9 +152,10 @@ class SING:
         ``init_params`` maps site names to starting values: ``param`` sites, sampled sites, and
         paths, whose NaN entries are interpolated.
         """
+        _refuse_tracing("init")
         with float64():
             problem, state = first_state(
-                self._engine, rng_key, args, kwargs | self.static_kwargs, init_params
+                self._engine, rng_key, args, self._keywords(kwargs), init_params
             )
         self._remember(Fit(self._engine, problem, state))
         return state
@@ -112,29 +167,33 @@ class SING:
         on those with the paths refitted.
         """
         with float64():
-            problem = self._engine.bind(state, args, kwargs | self.static_kwargs)
-            state, loss = take_step(self._engine.learner(state.structure), problem, state)
-        return state.replace(posterior=None), narrow(loss)
+            problem, state, same = rebind(self._engine, state, args, self._keywords(kwargs))
+            learner = self._engine.learner(state.structure)
+            state = state.replace(search=learner.forget(state.search, same ^ True), posterior=None)
+            state, loss = take_step(learner, problem, state)
+        if not has_tracers((same, state)) and not same:
+            self._remember(Fit(self._engine, problem, state))
+        return state, narrow(loss)
 
     def stable_update(self, state: SINGState, *args: Any, **kwargs: Any) -> tuple[SINGState, Array]:
         """The same as ``update``, which never moves to a state whose loss is not finite."""
         return self.update(state, *args, **kwargs)
 
     def evaluate(self, state: SINGState, *args: Any, **kwargs: Any) -> Array:
-        """The loss of ``state``: minus the ELBO, with every constant."""
+        """The loss of ``state``: minus the ELBO, with every constant.
+
+        For other data than those of a finished run, sampled sites are held at their mode.
+        """
         with float64():
-            problem = self._engine.bind(state, args, kwargs | self.static_kwargs)
+            problem, state, same = rebind(self._engine, state, args, self._keywords(kwargs))
+            loss = self._engine.learner(state.structure).loss(problem, state)
             if state.posterior is not None:
-                loss = -state.posterior.elbo
-            else:
-                loss = self._engine.learner(state.structure).loss(problem, state)
+                loss = jnp.where(same, -state.posterior.elbo, loss)
         return narrow(loss)
 
     def get_params(self, state: SINGState) -> dict[str, Any]:
         """The values of the model's ``param`` sites, and the parameters of ``guide``."""
-        with float64():
-            params = parameters(self._guide.fit_for(state))
-        return narrow(params)
+        return parameters(self._guide.fit_for(state))
 
     def run(
         self,
@@ -164,7 +223,9 @@ class SING:
                 f"num_steps must be a positive whole number, got {num_steps!r}. The call is "
                 "run(rng_key, num_steps, *model_args)."
             )
-        kwargs, run = kwargs | self.static_kwargs, None
+        _refuse_tracing("run")
+        kwargs, run = self._keywords(kwargs), None
+        clocks = self._clocks(args, kwargs)
         try:
             with tqdm(total=num_steps, disable=not progress_bar) as bar, float64():
                 if init_state is None:
@@ -177,13 +238,15 @@ class SING:
                 bar.total = bar.n
         except KeyboardInterrupt as interrupt:
             if run is not None:
-                self._keep(run)
+                self._keep(run, clocks)
                 interrupt.add_note("The fit so far is sing.last_result; go on from its state.")
             raise
-        return self._keep(run)
+        return self._keep(run, clocks)
 
-    def _keep(self, run: Run) -> SINGResult:
-        fit = Fit(self._engine, run.problem.replace(structure=run.state.structure), run.state)
+    def _keep(self, run: Run, clocks: tuple[Clock, ...]) -> SINGResult:
+        fit = Fit(
+            self._engine, run.problem.replace(structure=run.state.structure), run.state, clocks
+        )
         diagnostics = Diagnostics._of(fit, run.quadrature_error, run.tied)
         losses = np.array(run.losses)
         self.last_result = SINGResult(fit, self._remember(fit), losses, run.converged, diagnostics)
@@ -192,7 +255,9 @@ class SING:
     def load(self, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> SINGResult:
         """Open a file written by ``result.save``, given the same model and arguments."""
         with float64():
-            saved = load_fit(path, self._engine, args, kwargs | self.static_kwargs)
+            saved = load_fit(path, self._engine, args, self._keywords(kwargs))
+        clocks = self._clocks(args, kwargs)
+        saved = saved._replace(fit=dataclasses.replace(saved.fit, clocks=clocks))
         diagnostics = Diagnostics._of(saved.fit, saved.quadrature_error, saved.tied)
         return SINGResult(
             saved.fit, self._remember(saved.fit), saved.losses, saved.converged, diagnostics

@@ -127,10 +127,14 @@ def gp_drift(name: str, kernel: Any, inducing_points: Any) -> GPDrift:
             "For a single state add a last axis, [:, None]."
         )
     root, whitener = gram_root(kernel, points)
-    prior = dist.MultivariateNormal(jnp.zeros(len(points)), scale_tril=root, validate_args=False)
-    values = numpyro.sample(
-        name, prior.expand(points.shape[1:]).to_event(1), infer={"inducing_values": True}
+    prior: Any = dist.MultivariateNormal(
+        jnp.zeros(len(points)), scale_tril=root, validate_args=False
     )
+    prior = prior.expand(points.shape[1:]).to_event(1)
+    with numpyro.handlers.trace() as sites:
+        values = numpyro.sample(name, prior, infer={"inducing_values": True})
     if jnp.ndim(values) != 2:
         raise ValueError(f"Site '{name}': gp_drift is inside a plate. Call it before the plate.")
-    return GPDrift(kernel, points, root, whitener, values @ whitener.T, name)
+    return GPDrift(
+        kernel, points, root, whitener, values @ whitener.T, list(sites)[-1]
+    )  # as scoped

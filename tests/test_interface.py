@@ -19,4 +19,5 @@ def test_a_released_name_takes_its_released_arguments(name):
     assert now[: len(positional)] == positional
     assert [parameter for parameter in before if parameter not in now] == []
     if RELEASED[name] is not None:
-        assert all(default is not None for *_, default in (p for p in now if p not in before))
+        added = (parameter for parameter in now if parameter not in before)
+        assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)

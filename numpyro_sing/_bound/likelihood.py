@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._jax import sum_over
-from .._model import Path, Problem, Resolution, Term, TermKind, Values, read
+from .._model import Path, Problem, Resolution, Term, TermKind, Values, term_entries
 from ..chain import Chain, previous, sample
 from ..chain.linalg import cholesky, matvec
 from .targets import Edge, Target, blocks, join, through_root
@@ -20,9 +20,9 @@ Entries = dict[str, Array]
 
 def entries_at(problem: Problem, values: Values, terms: tuple[Term, ...], valid: Values) -> Entries:
     """The ``terms``, summed down to the shape of their owners, without those in the padding."""
-    reading, found = read(problem, values), {}
+    found = term_entries(problem, values, [term.name for term in terms])
     for term in terms:
-        entries, owner = reading.term(term.name), problem.owners.get(term.name)
+        entries, owner = found[term.name], problem.layout.owners.get(term.name)
         entries = entries.sum(tuple(range(0 if owner is None else owner.ndim, entries.ndim)))
         if term.resolution == Resolution.TIME and valid[term.paths[0]] is not None:
             entries = jnp.where(jnp.append(valid[term.paths[0]], True)[owner], entries, 0.0)
@@ -34,7 +34,7 @@ def attribute(problem: Problem, path: Path, entries: Entries) -> tuple[Array, Ar
     """Sum entries into one value for each grid point, ``(B, T)``, and a remainder."""
     sums = jnp.zeros(path.points + 1)
     for name, values in entries.items():
-        sums = sums.at[problem.owners.get(name, path.points)].add(values)
+        sums = sums.at[problem.layout.owners.get(name, path.points)].add(values)
     return sums[:-1].reshape(path.trials, path.size), sums[-1]
 
 

@@ -1,9 +1,10 @@
 """A whole fit: its state, the run and its checks, draws, the guide, and saving."""
 
 from .archive import Saved, load_fit, save_fit
-from .draws import Fit, latent_sites
+from .draws import Fit, latent_sites, needs_float64
+from .earlier_state import rebind, resume
 from .engine import Engine
-from .first_state import first_state, resume
+from .first_state import first_state
 from .guide import Guide, parameters
 from .marginalize import marginalize
 from .run import Run

@@ -21,12 +21,13 @@ import jax
 import numpy as np
 
 from .._hyper import Posterior, stored
-from .._jax import float64
-from .._model import Structure
+from .._jax import as_key, float64
+from .._model import Layout, Passing, Structure, TermKind
+from .._warnings import SINGWarning, warn
 from ..chain import Chain
 from .draws import Fit
+from .earlier_state import restore
 from .engine import Engine
-from .first_state import restore
 from .prepare import Earlier
 from .state import SINGState
 
@@ -71,6 +72,7 @@ def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
         "converged": bool(saved.converged),
         "quadrature_error": float(saved.quadrature_error),
         "elbo": check,
+        "passing": structure.passing,
     }
     write(path, header, arrays)
 
@@ -162,24 +164,41 @@ def _rebuild(
     state = SINGState(
         structure=Structure((), (), (), None),
         chains=chains("chains"),
-        rng_key=jax.random.wrap_key_data(arrays["rng_key"]),
+        rng_key=as_key(arrays["rng_key"]),
         search={name: arrays[name] for name in arrays if name.startswith(("search/", "optim/"))},
-        owners={},
+        layout=Layout({}, {}),
         posterior=posterior,
         **{field: arrays[field] for field in _PLAIN},
     )
     means = {name: chain.mean for name, chain in state.chains.items()}
     earlier = Earlier(f"The fit in '{path}'", header["sites"], means, header["rules"])
-    problem, state = restore(engine, earlier, state, args, kwargs)
-    fit = Fit(engine, problem, state)
-    found = engine.checksum(problem, state)
-    if not np.isclose(found, header["elbo"], rtol=1e-6, atol=1e-3):
-        raise ValueError(
-            f"The fit in '{path}' belongs to a different model or different data: its ELBO was "
-            f"{header['elbo']:.4f} and is {found:.4f} here. Load it with the model, the arguments "
-            "and the `expectation` it was fitted with; for new data use result.frozen_model()."
-        )
+    fit = _matching(path, header, engine, earlier, state, args, kwargs)
     tied = {name: np.asarray(arrays[f"ambiguous/{name}"]) for name in names}
     return Saved(
         fit, np.asarray(arrays["losses"]), header["converged"], header["quadrature_error"], tied
+    )
+
+
+def _matching(
+    path: Any, header: Any, engine: Engine, earlier: Earlier, saved: SINGState, *arguments: Any
+) -> Fit:
+    """The fit with these arguments, if they and the model give the ELBO that was saved."""
+    first = Passing(header.get("passing", Passing.CONVERTED))  # all that version 1 knew
+    earlier = earlier._replace(passing=(first, *(other for other in Passing if other != first)))
+    problem, state = restore(engine, earlier, saved, *arguments)
+    found = engine.checksum(problem, state)
+    if np.isclose(found, header["elbo"], rtol=1e-6, atol=1e-3, equal_nan=True):
+        return Fit(engine, problem, state)
+    joint = state.structure.terms_of(TermKind.JOINT)
+    if header["version"] == 1 and joint and "joint" not in header["rules"]:
+        warn(
+            f"The fit in '{path}' took site '{joint[0].name}' to read one time at once, and it may "
+            "couple times. Its ELBO cannot be checked, and it may be wrong. Fit it again.",
+            SINGWarning,
+        )
+        return Fit(engine, problem, state)
+    raise ValueError(
+        f"The fit in '{path}' belongs to a different model or different data: its ELBO was "
+        f"{header['elbo']:.4f} and is {found:.4f} here. Load it with the model, the arguments "
+        "and the `expectation` it was fitted with; for new data use result.frozen_model()."
     )

@@ -31,7 +31,7 @@ def _euler_errors(problem: Problem, values: Values, chains: Chains) -> dict[str,
 
         def at(x: Array, item: Any, sde: Any = sde) -> tuple[Array, Array, Array]:
             dt = item[0].dt[0]
-            change = dt * jax.jacfwd(sde.velocity)(x, item)
+            change = dt * jax.jacrev(sde.velocity)(x, item)
             bias = 0.5 * dt * change @ sde.velocity(x, item)
             variance = dt * jnp.sum(sde.noise_matrix(x, item[0]) ** 2, -1)
             return dt, change, jnp.max(jnp.abs(bias) / jnp.sqrt(variance))

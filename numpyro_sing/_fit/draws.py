@@ -13,11 +13,21 @@ import numpy as np
 from jaxtyping import Array
 
 from .._bound import Chains, Inducing
-from .._hyper import MAX_INNER_STEPS, Learner
-from .._jax import compiled, generator, new_key
-from .._model import Problem, Reading, Values, digest, per_coordinate, read, to_values
+from .._hyper import MAX_INNER_STEPS, Learner, Search
+from .._jax import compiled, generator, has_tracers, new_key, rounding_matters
+from .._model import (
+    Problem,
+    Reading,
+    Values,
+    digest,
+    is_imputation,
+    per_coordinate,
+    read,
+    to_values,
+)
 from .._paths import solve, solve_batch
 from ..chain import sample
+from ..data import Clock
 from ..distributions import hold_last
 from .engine import Engine
 from .state import SINGState
@@ -61,7 +71,9 @@ def _draw(
                 mean.shape
             )
             drawn[name] = whitened @ facts["drifts"][name].root.T
-        return summary(read(problem, values | drawn), next(keys))
+        return summary(
+            read(problem, values | drawn, jax.random.fold_in(key, 2**31 - 1)), next(keys)
+        )
 
     return jax.vmap(one)(keys)
 
@@ -71,7 +83,8 @@ def latent_sites(reading: Reading, key: Array) -> Values:
     return {
         name: site["value"]
         for name, site in reading.sites.items()
-        if site["type"] == "deterministic" or (site["type"] == "sample" and "role" in site)
+        if site["type"] == "deterministic"
+        or (site["type"] == "sample" and ("role" in site or is_imputation(site)))
     }
 
 
@@ -82,6 +95,7 @@ class Fit:
     engine: Engine
     problem: Problem
     state: SINGState
+    clocks: tuple[Clock, ...] = ()  # of the times among the arguments that were once datetimes
 
     @property
     def learner(self) -> Learner:
@@ -121,7 +135,7 @@ class Fit:
     @functools.cached_property
     def fingerprint(self) -> int:
         """A number, exact in float32, that tells this fit's data from other data."""
-        return digest((self.problem.data, self.problem.program.leaves)) % 2**24
+        return digest([self.problem.program.identity, *self.problem.data]) % 2**24
 
     def conditional(
         self, values: Values, chains: Chains | None = None
@@ -134,7 +148,9 @@ class Fit:
             )
         return chains, solution.inducing
 
-    def _hyperparameter_draws(self, random: np.random.Generator, count: int) -> Iterator[Values]:
+    def _hyperparameter_draws(
+        self, random: np.random.Generator, count: int, shuffled: bool = True
+    ) -> Iterator[Values]:
         if self.learner.guide is not None:
             for _ in range(count):
                 yield self.learner.values(self.problem, self.state, new_key(random))[0]
@@ -146,9 +162,13 @@ class Fit:
             )
         free, position = per_coordinate(self.state.structure, "sampled"), np.array(posterior.centre)
         if len(posterior.weights):
-            ends = np.cumsum(np.asarray(posterior.weights))
+            order = np.arange(len(posterior.weights))
+            order = order if shuffled or posterior.method == "mcmc" else random.permutation(order)
+            ends = np.cumsum(np.asarray(posterior.weights)[order])
             chosen = np.searchsorted(ends / ends[-1], (random.random() + np.arange(count)) / count)
-            draws = np.asarray(posterior.draws)[random.permutation(chosen)]
+            draws = np.asarray(posterior.draws)[
+                random.permutation(chosen) if shuffled else order[chosen]
+            ]
         else:
             draws = (
                 position[free]
@@ -166,8 +186,13 @@ class Fit:
             h.name: np.stack([draw[h.name] for draw in draws]) for h in self.state.structure.sampled
         }
 
-    def draws(self, key: Array, count: int, summary: Summary = latent_sites) -> Any:
-        """``summary`` of the model at each of ``count`` joint draws, stacked in NumPy arrays."""
+    def draws(
+        self, key: Array, count: int, summary: Summary = latent_sites, shuffled: bool = True
+    ) -> Any:
+        """``summary`` of the model at each of ``count`` joint draws, stacked in NumPy arrays.
+
+        Unless ``shuffled``, repeats of a hyperparameter are neighbours, as they are in MCMC.
+        """
         if not isinstance(count, int | np.integer) or count < 1:
             raise ValueError(f"num_samples must be a positive whole number, got {count!r}.")
         sampled = self.state.structure.sampled
@@ -177,7 +202,7 @@ class Fit:
         size = 1 if sampled else math.ceil(count / math.ceil(count * numbers / _CHUNK_NUMBERS))
         keys = random.integers(2**32, size=(-(-count // size), size, 2), dtype=np.uint32)
         if sampled:
-            drawn = self._hyperparameter_draws(random, count)
+            drawn = self._hyperparameter_draws(random, count, shuffled)
             settings: Any = ((values, *self.conditional(values)) for values in drawn)
         else:
             settings = [(self.values, self.chains, self.inducing)] * len(keys)
@@ -186,3 +211,16 @@ class Fit:
             for own, (values, *rest) in zip(keys, settings, strict=True)
         ]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+
+
+def needs_float64(fit: Fit) -> bool:
+    """Whether the caller's precision would visibly move a path or a hyperparameter."""
+    if jax.config.jax_enable_x64 or has_tracers(fit.state):
+        return False
+    chains, state = fit.chains.values(), fit.state
+    pairs = [(c.mean, np.sqrt(np.einsum("...ii->...i", np.asarray(c.covariance)))) for c in chains]
+    if isinstance(state.search, Search):
+        real = ~per_coordinate(state.structure, "bounded")
+        spread = np.diag(np.asarray(state.search.curvature))[real] ** -0.5
+        pairs.append((np.asarray(state.search.position)[real], spread))
+    return any(rounding_matters(*pair) for pair in pairs)

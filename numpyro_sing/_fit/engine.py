@@ -35,10 +35,6 @@ class Engine:
         self.guide, self.optim, self.optim_steps = guide, optim, optim_steps
         self._learners: dict[Any, Learner] = {}
 
-    def bind(self, state: SINGState, args: tuple, kwargs: dict) -> Problem:
-        problem = self.binder.bind(args, kwargs, traced=state.structure.traced, anew=False)
-        return problem.replace(structure=state.structure, owners=state.owners)
-
     def prepare(
         self,
         key: Array,

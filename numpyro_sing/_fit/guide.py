@@ -12,11 +12,13 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from .._jax import float64, narrow, widen
+from .._jax import float64, has_tracers, narrow, widen
 from .._model import Values, constrain, per_coordinate, unflatten
+from .._warnings import SINGWarning, warn
 from ..chain import Chain
 from ..distributions import GaussMarkovChain
-from .draws import Fit, describe
+from .draws import Fit, describe, needs_float64
+from .fitted_data import check_arguments
 from .state import SINGState
 
 _FIT, _LOC, _SCALE, _CENTRED = "sing_fit", "sing_loc", "sing_scale_tril", "sing_centred"
@@ -34,7 +36,18 @@ def _inducing_moments(inducing: Any, drifts: Any) -> Values:
 
 
 def parameters(fit: Fit) -> Values:
-    """The model's ``param`` sites and the guide's, in float64."""
+    """The model's ``param`` sites and the guide's, in the caller's precision where that will do."""
+    with float64():
+        params = _parameters(fit)
+    if not needs_float64(fit):
+        return narrow(params)
+    structure = fit.state.structure
+    means = {f"{path.name}_sing_mean" for path in structure.paths}
+    wide = means | {_LOC} | {hyper.name for hyper in structure.hypers}
+    return {n: jax.tree.map(np.array, v) if n in wide else narrow(v) for n, v in params.items()}
+
+
+def _parameters(fit: Fit) -> Values:
     state, structure, values = fit.state, fit.state.structure, fit.values
     params = {hyper.name: values[hyper.name] for hyper in structure.hypers if not hyper.sampled}
     for path in structure.paths:
@@ -48,9 +61,9 @@ def parameters(fit: Fit) -> Values:
     if inducing := fit.inducing:
         for name, moments in _inducing_moments(inducing, fit.facts["drifts"]).items():
             params |= {f"{name}_sing_{field}": array for field, array in moments.items()}
+    params[_FIT] = np.float64(fit.fingerprint)
     if not structure.sampled:
         return params
-    params[_FIT] = np.float64(fit.fingerprint)
     if fit.learner.guide is not None:
         return params | fit.learner.guide_params(state)
     sampled = per_coordinate(structure, "sampled")
@@ -64,6 +77,15 @@ def parameters(fit: Fit) -> Values:
         _SCALE: scale,
         _CENTRED: 1.0 * state.centred,
     }
+
+
+def _same_data(a: SINGState, b: SINGState) -> bool:
+    stamps = a.layout.data, b.layout.data
+    return (
+        a.structure.source == b.structure.source
+        and not has_tracers(stamps)
+        and np.array_equal(*stamps)
+    )
 
 
 class Guide:
@@ -88,21 +110,20 @@ class Guide:
         """``state`` with the data it came from: those of its own result, or else the latest."""
         if self.latest is None:
             raise RuntimeError("This SING does not know the model yet. Call init or run first.")
-        source = next((fit for fit in self._fits if fit.state is state), self.latest)
-        problem = source.problem.replace(structure=state.structure, owners=state.owners)
+        source = next((fit for fit in self._fits if fit.state is state), None)
+        if source is None:
+            own = (fit for fit in (self.latest, *self._fits) if _same_data(fit.state, state))
+            source = next(own, self.latest)
+        problem = source.problem.replace(structure=state.structure, layout=state.layout)
         return Fit(source.engine, problem, state)
 
-    def _source(self, number: Any) -> Fit:
-        fits = {fit.fingerprint: fit for fit in self._fits}
-        if isinstance(number, jax.core.Tracer) and len(fits) == 1:
-            return next(iter(fits.values()))
-        if isinstance(number, jax.core.Tracer) or int(number) not in fits:
-            raise ValueError(
-                "sing.guide cannot tell which data these params were fitted to. Keep their result, "
-                "do not pass them through jit, or use a separate SING for each data set."
-            )
+    def _source(self, number: Any) -> Fit | None:
+        """The fit that a parameter means, if it is known and alive."""
         assert self.latest is not None
-        return self.latest if self.latest.fingerprint == int(number) else fits[int(number)]
+        fits = {fit.fingerprint: fit for fit in (*self._fits, self.latest)}
+        if not has_tracers(number):
+            return fits.get(int(number))
+        return self.latest if len(fits) == 1 else None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Values:
         if (fit := self.latest) is None:
@@ -126,9 +147,22 @@ class Guide:
 
         masks = {path.name: params.get(f"{path.name}_sing_valid") for path in structure.paths}
 
+        if (source := self._source(params[_FIT])) is not None:
+            check_arguments(source, args, self._static_kwargs | kwargs)
+        if needs_float64(source or fit):
+            warn(
+                "sing.guide draws in float32, which cannot hold this posterior. Use "
+                "result.sample_posterior, subtract an origin, or call numpyro.enable_x64().",
+                SINGWarning,
+            )
         draws: Values = {}
         if structure.sampled:
-            source = self._source(params[_FIT])
+            if source is None:
+                raise ValueError(
+                    "sing.guide cannot tell which data these params were fitted to. Keep their "
+                    "result, do not pass them through jit, or use a separate SING for each data "
+                    "set."
+                )
             if fit.learner.guide is None:
                 draws = _sample_gaussian(source, params, values)
             else:

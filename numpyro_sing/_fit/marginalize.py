@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,42 +10,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro
-from numpyro import handlers
+from numpyro.primitives import Messenger, apply_stack
 from tqdm.auto import tqdm
 
-from .._bound import Options, slope
-from .._hyper import MAX_INNER_STEPS
-from .._jax import compiled, float64, narrow, widen
-from .._model import (
-    Fill,
-    Problem,
-    Site,
-    Structure,
-    Values,
-    digest,
-    placeholder,
-    read,
-    split_arguments,
-)
-from .._paths import solve
+from .._bound import Options
+from .._hyper import collapsed_likelihood
+from .._jax import contents, float64, has_tracers
+from .._model import Fill, Site, Structure, Values, digest, placeholder, supplied
+from .earlier_state import rebind
 from .engine import Engine
 from .first_state import first_state
 from .run import Run
 from .state import SINGState
 
 
-@compiled()
-def _likelihood(problem: Problem, values: Values, chains: Any) -> tuple[Any, Values]:
-    """The collapsed bound less the hyperparameters' log priors, and its gradient."""
-    solution = solve(problem, values, chains, 1e-6, MAX_INNER_STEPS)
+class _Messages(Messenger):
+    """Keeps each site under the name that the model gave it, whatever outer handlers make of it."""
 
-    def log_prior(values: Values) -> Any:
-        reading = read(problem, values)
-        return sum((reading.term(h.name).sum() for h in problem.structure.sampled), jnp.zeros(()))
+    def __enter__(self) -> Any:
+        super().__enter__()
+        self.sent: dict[str, Site] = {}
+        return self.sent
 
-    prior, by_prior = jax.value_and_grad(log_prior)(values)
-    gradient = slope(problem, values, solution.chains, solution.inducing)
-    return solution.elbo - prior, jax.tree.map(jnp.subtract, gradient, by_prior)
+    def process_message(self, msg: Any) -> None:
+        if "name" in msg and (msg["type"] == "param" or msg["name"] not in self.sent):
+            self.sent[msg["name"]] = msg
 
 
 def _run_without_paths(call: Callable[[], Any], structure: Structure) -> Values:
@@ -54,20 +44,42 @@ def _run_without_paths(call: Callable[[], Any], structure: Structure) -> Values:
     """
     names = {hyper.name for hyper in structure.hypers}
     own = {name for path in structure.paths for name in (path.name, path.gp)}
-    removed = (own | {term.name for term in structure.terms}) - names
+    removed = (own | {term.name for term in structure.terms} | set(structure.imputed)) - names
+    _refuse_outer_conditions(removed)
 
     def hidden(site: Site) -> bool:
         if site["type"] == "deterministic":
             return site["name"] not in structure.path_free
         return site["type"] == "sample" and site["name"] in removed
 
-    with Fill(lambda s: placeholder(s) if hidden(s) else None, hidden), handlers.trace() as sites:
+    with Fill(lambda s: placeholder(s) if hidden(s) else None, hidden), _Messages() as sent:
         call()
-    return {name: sites[name]["value"] for name in names}
+    values = {
+        name: jax.tree.map(lambda v: jnp.asarray(v, float), supplied(sent[name])) for name in names
+    }
+    for hyper in (
+        hyper for hyper in structure.sampled if not hyper.bounded or len(hyper.shapes[0]) == 0
+    ):
+        if (shape := values[hyper.name].shape) != hyper.shapes[0]:
+            raise ValueError(
+                f"Site '{hyper.name}' has shape {shape} here and {hyper.shapes[0]} in the model "
+                "alone. Put plates inside the model that marginalize is given."
+            )
+    return values
 
 
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def _refuse_outer_conditions(removed: set[Any]) -> None:
+    """Handlers outside cannot reach a site that is integrated out. They tell control flow of it."""
+    told: list[Any] = []
+    settings = {"rng_key": None, "substitute_stack": told}
+    with contextlib.suppress(NotImplementedError):  # raised by a plate
+        apply_stack({"type": "control_flow", "args": (), "kwargs": settings, "value": ()})
+    for kind, data in told:
+        for name in removed & set(data) if kind == "condition" and isinstance(data, dict) else ():
+            raise ValueError(
+                f"Site '{name}' is inside the collapsed bound, where an outer handlers.condition "
+                "cannot reach it. Condition the model first, and marginalize that."
+            )
 
 
 class _Marginal:
@@ -78,13 +90,12 @@ class _Marginal:
 
     def _warm_up(self, args: tuple, kwargs: dict) -> SINGState:
         """Chains at the mode for these data, from which every later evaluation starts."""
-        if _is_traced((args, kwargs)):
+        if has_tracers((args, kwargs)):
             if self.state is None:
                 raise ValueError("Call the model of marginalize with concrete arguments first.")
             return self.state
         with jax.core.eval_context():
-            tree, leaves, data = split_arguments(args, kwargs, traced=True)
-            seen = (tree, digest((leaves, data)))
+            seen = digest(contents([args, kwargs]) + contents(self.engine.binder.model))
             if self.state is None or seen != self.seen:
                 problem, state = first_state(self.engine, jax.random.key(0), args, kwargs, None)
                 _refuse(state)
@@ -95,23 +106,14 @@ class _Marginal:
         return self.state
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
-        with handlers.block(), float64():
+        with float64():
             state = self._warm_up(args, kwargs)
         values = _run_without_paths(
             lambda: self.engine.binder.model(*args, **kwargs), state.structure
         )
-        held = jax.lax.stop_gradient(values)
         with float64():
-            problem = self.engine.bind(state, args, kwargs)
-            found = _likelihood(
-                problem, jax.tree.map(lambda v: widen(v).astype(float), held), state.chains
-            )
-        value, gradient = narrow(found)
-        moves = jax.tree.map(lambda g, v, h: jnp.sum(g * (v - h)), gradient, values, held)
-        numpyro.factor(
-            "collapsed_bound",
-            jnp.where(jnp.isnan(value), -jnp.inf, value) + sum(jax.tree.leaves(moves)),
-        )
+            problem = rebind(self.engine, state, args, kwargs)[0]
+        numpyro.factor("collapsed_bound", collapsed_likelihood(values, (problem, state.chains)))
 
 
 def _refuse(state: SINGState) -> None:

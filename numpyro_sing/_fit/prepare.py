@@ -10,19 +10,30 @@ import numpy as np
 from jaxtyping import Array
 
 from .._bound import Options, plan, with_rules
-from .._jax import check_agreement, widen
+from .._jax import check_agreement, contents, has_tracers, widen
 from .._model import (
+    TRACED,
+    Arguments,
     Binder,
+    Layout,
+    Passing,
+    Probe,
     Problem,
     Structure,
     Survey,
     TermKind,
     Values,
+    check_padding,
+    check_rounding,
     check_survey,
     digest,
     locate,
+    needs_nan_guard,
+    split_arguments,
+    stamp,
     survey,
 )
+from .._warnings import SINGWarning, warn
 from ..data import TooLargeError, as_array
 
 
@@ -33,18 +44,31 @@ class Prepared(NamedTuple):
 
 
 def _survey(
-    binder: Binder, args: tuple, kwargs: dict, key: Array, given: Values
-) -> tuple[Problem, Survey]:
-    try:
-        problem = binder.bind(args, kwargs, traced=True, anew=True)
-        return problem, survey(problem, key, given)
-    except TooLargeError:
-        raise
-    except Exception:  # the model may need its arguments as they came, as it gets them from SVI
-        pass
-    problem = binder.bind(args, kwargs, traced=False, anew=True)
-    found = survey(problem, key, given)
-    return problem, found._replace(structure=dataclasses.replace(found.structure, traced=False))
+    binder: Binder, args: tuple, kwargs: dict, key: Array, given: Values, earlier: Earlier | None
+) -> tuple[Problem, Survey, Arguments]:
+    """Read the model, with the first way of passing its arguments that it accepts."""
+    errors, tried = {}, []
+    inferred = tuple(name for name in (earlier.sites if earlier else ()) if "_unobserved" in name)
+    for passing in earlier.passing if earlier else Passing:
+        arguments = split_arguments(args, kwargs, passing)
+        if (traced := [leaf is TRACED for leaf in arguments.leaves]) in tried:
+            continue
+        tried.append(traced)
+        try:
+            problem = binder.bind(arguments, anew=True)
+            found = survey(problem, key, given, inferred=inferred)
+        except TooLargeError:
+            raise
+        except Exception as error:
+            errors[passing] = error
+            continue
+        changes = {"passing": passing, "source": problem.program.identity}
+        return (
+            problem,
+            found._replace(structure=dataclasses.replace(found.structure, **changes)),
+            arguments,
+        )
+    raise errors.get(Passing.AS_GIVEN) or next(iter(errors.values()))
 
 
 def _given_paths(structure: Structure, given: Values) -> dict[str, np.ndarray]:
@@ -102,6 +126,7 @@ class Earlier(NamedTuple):
     sites: dict[str, Any]
     means: Values
     rules: dict[str, Any]
+    passing: tuple[Passing, ...] = tuple(Passing)
 
     def check(self, structure: Structure) -> Values:
         """Return its paths as starting values."""
@@ -113,10 +138,49 @@ class Earlier(NamedTuple):
                     f"{self.sites.get(name, 'absent')} and is now {now.get(name, 'absent')}. Use "
                     "the model and the arguments it was made with."
                 )
-        return {
-            name: np.reshape(mean, now[name][1])
-            for name, mean in jax.device_get(self.means).items()
-        }
+        means = {} if has_tracers(self.means) else jax.device_get(self.means)
+        return {name: np.reshape(mean, now[name][1]) for name, mean in means.items()}
+
+
+def _locate(problem: Problem, values: Values) -> Problem:
+    """Add what each term reads."""
+    structure = problem.structure
+    terms = {t.name: t._replace(kind=TermKind.JOINT) if t.paths else t for t in structure.terms}
+    found = {path.name: locate(problem, values, path) for path in structure.paths}
+    terms |= {name: term for own in found.values() for name, term in own.terms.items()}
+    consulted = tuple(sorted(set().union(*(own.consulted for own in found.values()))))
+    layout = Layout(
+        {name: owner for own in found.values() for name, owner in own.owners.items()},
+        {name: own.rows for name, own in found.items()},
+        stamp([problem.data[i] for i in consulted]),
+        stamp(problem.data if structure.hypers else []),
+    )
+    paths = tuple(path._replace(summands=found[path.name].summands) for path in structure.paths)
+    structure = dataclasses.replace(
+        structure, paths=paths, terms=tuple(terms.values()), consulted=consulted
+    )
+    return problem.replace(structure=structure, layout=jax.device_put(layout))
+
+
+def _probe(prepared: Prepared) -> Problem:
+    """Add what only values show: concavity, and NaN constants. Check the padding."""
+    problem, found, structure = prepared.problem, prepared.survey, prepared.problem.structure
+    noise, values = np.random.default_rng(0), dict(found.values)
+    for hyper in (hyper for hyper in structure.hypers if not hyper.bounded):
+        values[hyper.name] = jax.tree.map(  # a zero could hide a bend
+            lambda v: np.where(np.asarray(v) == 0, noise.uniform(0.01, 0.1, np.shape(v)), v),
+            values[hyper.name],
+        )
+    concave = all(len(term.paths) < 2 or term.degree <= 2 for term in structure.terms)
+    batches = [batch | centres(prepared, *batch.values()) for batch in structure.all_batches()]
+    for path in structure.paths:
+        probe = Probe(problem, values | batches[0], path, found.outlines[path.name])
+        check_padding(probe)
+        concave &= probe.is_concave()
+    guard = any(needs_nan_guard(problem, values | batch) for batch in batches)
+    return problem.replace(
+        structure=dataclasses.replace(structure, concave=concave, nan_guard=guard)
+    )
 
 
 def prepare(
@@ -129,35 +193,19 @@ def prepare(
     earlier: Earlier | None = None,
 ) -> Prepared:
     """Check the model and its data, and decide how each expectation is taken."""
-    problem, found = _survey(binder, args, kwargs, key, given)
-    check_agreement(options.mesh, lambda: digest((problem.data, key, given)))
-    check_survey(found)
-    structure = found.structure
-    given = given if earlier is None else earlier.check(structure)
-    problem = problem.replace(structure=structure)
-    prepared = Prepared(problem, found, _given_paths(structure, given))
-
-    # Probe away from the starting values, at which a zero could hide a coupling.
-    noise = np.random.default_rng(0)
-    values = dict(found.values)
-    for hyper in (hyper for hyper in structure.hypers if not hyper.bounded):
-        values[hyper.name] = jax.tree.map(
-            lambda v: np.where(np.asarray(v) == 0, noise.uniform(0.01, 0.1, np.shape(v)), v),
-            values[hyper.name],
-        )
-    values |= centres(prepared, slice(structure.minibatch.size if structure.minibatch else None))
-
-    terms = {t.name: t._replace(kind=TermKind.JOINT) if t.paths else t for t in structure.terms}
-    owners: dict[str, Any] = {}
-    concave = all(len(term.paths) < 2 or term.degree <= 2 for term in structure.terms)
-    for path in structure.paths:
-        locality = locate(problem, values, path, found.outlines[path.name])
-        terms |= locality.terms
-        owners |= locality.owners
-        concave &= locality.concave
-    structure = dataclasses.replace(structure, terms=tuple(terms.values()), concave=concave)
-    structure = plan(structure, options)
-    structure = structure if earlier is None else with_rules(structure, earlier.rules)
-    return prepared._replace(
-        problem=problem.replace(structure=structure, owners=jax.device_put(owners))
+    problem, found, arguments = _survey(binder, args, kwargs, key, given, earlier)
+    check_agreement(
+        options.mesh,
+        lambda: digest(jax.tree.leaves((problem.data, problem.program.constants, key, given))),
     )
+    check_survey(found, starting=earlier is None)
+    held = contents(binder.model) + contents(arguments.leaves)
+    check_rounding([*arguments.given, *held], found.facts["grid"])
+    for caution in found.structure.cautions:
+        warn(caution, SINGWarning)
+    given = given if earlier is None else earlier.check(found.structure)
+    problem = _locate(problem.replace(structure=found.structure), found.values)
+    prepared = Prepared(problem, found, _given_paths(found.structure, given))
+    structure = plan(_probe(prepared).structure, options)
+    structure = structure if earlier is None else with_rules(structure, earlier.rules)
+    return prepared._replace(problem=problem.replace(structure=structure))

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 
 import jax
-from jaxtyping import Array
 
 from .._hyper import Iterate, Posterior
+from .._model import Layout
 
 
 @jax.tree_util.register_dataclass
@@ -18,5 +18,5 @@ class SINGState(Iterate):
     Its arrays are float64 whatever JAX's default is.
     """
 
-    owners: dict[str, Array]
+    layout: Layout
     posterior: Posterior | None = None

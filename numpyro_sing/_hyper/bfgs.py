@@ -16,6 +16,8 @@ import numpy as np
 from .._bound import Chains
 from .collapsed import MAX_INNER_STEPS, TIGHT, Collapsed, Point
 
+MAX_FAILURES = 12  # refusals in a row, which shorten a step at least 4,000 times
+
 
 class Search(NamedTuple):
     position: Any
@@ -93,8 +95,8 @@ def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Searc
         value, step = elbo + log_jacobian, search.trial - search.position
         gain, expected = value - search.value, search.gradient @ step
         finite = xp.isfinite(value) & xp.isfinite(gradient).all()
-        # The stored value is stale if the data have changed, so a vanishing step is always taken.
-        accepted = finite & ((gain >= 1e-4 * expected) | (search.failures >= 12))
+        # A vanishing step is always taken, which renews the stored value.
+        accepted = finite & ((gain >= 1e-4 * expected) | (search.failures >= MAX_FAILURES))
         shorter = xp.where(
             finite & (expected > gain), xp.clip(0.5 * expected / (expected - gain), 0.1, 0.5), 0.2
         )

@@ -35,7 +35,7 @@ class GuidedEM(EM):
         if self.guide is None:
             self.guide = AutoNormal(None, init_loc_fn=init_to_value(values=found.values))
         if isinstance(self.guide, AutoGuide) and self.guide.prototype_trace is None:
-            self.guide.model = _without_paths(problem.program.own_model, structure)
+            self.guide.model = _without_paths(problem.program.model, structure)
         own, transforms = _guide_parameters(self.guide, problem, key, given)
         self.guide_sites = self.guide_sites or transforms
         free = {h.name: found.free[h.name] for h in structure.hypers if not h.sampled}

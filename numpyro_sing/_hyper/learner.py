@@ -87,6 +87,10 @@ class Learner(abc.ABC):
         guess = np.diag(1e4 / collapsed.reach(mode.position)[free] ** 2)
         return measure_curvature(collapsed, mode, guess, free).matrix
 
+    def forget(self, search: Any, stale: Any) -> Any:
+        """Drop what was learned of the objective if it is ``stale``, which may be traced."""
+        return search
+
     def guide_params(self, state: Any) -> Values:
         return {}
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._bound import check_quadrature
+from .._jax import has_tracers
 from .._model import (
     Problem,
     Survey,
@@ -19,7 +21,7 @@ from .._model import (
     standardize,
     to_values,
 )
-from .bfgs import Search, advance, begin_search
+from .bfgs import MAX_FAILURES, Search, advance, begin_search
 from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
 from .learner import Learner
 from .progress import Progress
@@ -54,6 +56,11 @@ class QuasiNewton(Learner):
 
     def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
         return to_values(problem, state.search.position, state.centred)
+
+    def forget(self, search: Any, stale: Any) -> Any:
+        xp: Any = jnp if has_tracers((search, stale)) else np
+        trial = xp.where(stale, search.position, search.trial)
+        return search._replace(trial=trial, failures=xp.where(stale, MAX_FAILURES, search.failures))
 
     def position(self, state: Any) -> Any:
         return state.search.position

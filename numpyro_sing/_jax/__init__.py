@@ -1,11 +1,15 @@
 """All that leans on JAX's insides: precision, compiling, loops, traced programs, devices."""
 
-from .closures import with_own_arrays
-from .compiling import compiled
-from .constant_axes import sparing
+from .closures import contents, snapshot, with_own_arrays
+from .compiling import compiled, has_tracers, is_tracing, require
 from .degree import degrees
+from .dependence import Known, compact, summands, trace_reads, worth_knowing
 from .devices import as_mesh, by_trial, check_agreement, on_shares, split_trials
+from .inlining import inline_for_last
+from .jaxprs import apply_equation, describe_program, interpret
 from .loops import hoist, map_chunks, sum_over
+from .nan_guard import without_nan
 from .options import natively, on_cpu
-from .precision import float64, narrow, widen
-from .random import generator, new_key, scramble
+from .precision import float64, narrow, narrow_draws, rounding_matters, widen
+from .random import as_key, generator, new_key, scramble
+from .slicing import compute_rows, fixed_values, take_row

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .devices import call_everywhere, replicated
@@ -48,3 +49,20 @@ def compiled(
         return call
 
     return decorate
+
+
+def has_tracers(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require(condition: Any, message: str) -> None:
+    """Raise ``ValueError`` unless ``condition`` holds; for a traced one, when the program runs."""
+
+    def check(condition: Any) -> None:
+        if not np.all(condition):
+            raise ValueError(message)
+
+    if has_tracers(condition):
+        jax.debug.callback(check, condition)
+    else:
+        check(condition)

@@ -4,6 +4,7 @@ The answer comes from the program's structure, so it holds for all values of the
 is an upper bound: whatever is not recognised as polynomial has infinite degree.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from .jaxprs import called, interpret
+from .jaxprs import called, interpret, scan_layout
 
 _LINEAR = frozenset(
     "add add_any sub neg broadcast_in_dim reshape transpose squeeze slice rev concatenate stack "
@@ -33,7 +34,7 @@ _LINEAR_IN = {
 }
 
 
-def _of_equation(eqn: Any, inputs: list[float]) -> float:
+def equation_degree(eqn: Any, inputs: list[float]) -> float:
     name = eqn.primitive.name
     if name in _LINEAR:
         return max(inputs)
@@ -52,13 +53,37 @@ def _of_equation(eqn: Any, inputs: list[float]) -> float:
     return inputs[0] * power if power is not None and power >= 1 and power % 1 == 0 else math.inf
 
 
-def _propagate(program: Any, inputs: Sequence[float]) -> list[float]:
+def output_degrees(program: Any, inputs: Sequence[float]) -> list[float]:
     def rule(eqn: Any, degrees: list[float]) -> list[float]:
         if any(degrees) and (inner := called(eqn)) is not None:
-            return _propagate(inner, degrees)
-        return [_of_equation(eqn, degrees) if any(degrees) else 0] * len(eqn.outvars)
+            found = output_degrees(inner, degrees)
+            opaque = (
+                eqn.primitive.name == "custom_vjp_call"
+            )  # closed forms need forward derivatives
+            return [math.inf if degree and opaque else degree for degree in found]
+        if any(degrees) and eqn.primitive.name == "scan":
+            (start, count), settled = scan_layout(eqn), settled_degrees(eqn, degrees)
+            stacked = output_degrees(eqn.params["jaxpr"], settled)[count:]
+            return settled[start : start + count] + stacked
+        if any(degrees[1:]) and eqn.primitive.name == "cond" and not degrees[0]:
+            each = (output_degrees(branch, degrees[1:]) for branch in eqn.params["branches"])
+            return [max(found) for found in zip(*each, strict=True)]
+        return [equation_degree(eqn, degrees) if any(degrees) else 0] * len(eqn.outvars)
 
     return interpret(program, inputs, rule, lambda _: 0)
+
+
+def settled_degrees(scan: Any, inputs: Sequence[float]) -> list[float]:
+    """The degrees of the inputs of a scan's body, after any number of steps."""
+    (start, count), found = scan_layout(scan), list(inputs)
+    for step in itertools.count():
+        old = found[start : start + count]
+        new = list(map(max, old, output_degrees(scan.params["jaxpr"], found)))
+        if new == old:
+            break
+        grown = (math.inf if step > count and a > b else a for a, b in zip(new, old, strict=True))
+        found[start : start + count] = grown
+    return found
 
 
 def degrees(function: Callable[[dict], Any], inputs: dict) -> Callable[..., Any]:
@@ -67,7 +92,7 @@ def degrees(function: Callable[[dict], Any], inputs: dict) -> Callable[..., Any]
 
     def in_terms_of(*keys: Any) -> Any:
         seeds = {k: jax.tree.map(lambda _, k=k: int(k in keys), v) for k, v in inputs.items()}
-        outputs = _propagate(traced, jax.tree.leaves(seeds))
+        outputs = output_degrees(traced, jax.tree.leaves(seeds))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return in_terms_of

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax.extend.core import Literal
 
-_CALLS = frozenset(("jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"))
-ELEMENTWISE = frozenset(
-    "abs add and atan2 convert_element_type copy cos div eq erf erfc exp exp2 expm1 ge gt "
-    "integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow rsqrt "
-    "select_n sign sin sqrt square stop_gradient sub tan tanh".split()
-)
+_CALLS = {
+    "jit": "jaxpr",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 
 
 def apply_equation(eqn: Any, inputs: Sequence[Any], **changed: Any) -> list[Any]:
@@ -24,9 +28,29 @@ def apply_equation(eqn: Any, inputs: Sequence[Any], **changed: Any) -> list[Any]
 
 def called(eqn: Any) -> Any:
     """The program that an equation merely calls, or ``None``."""
-    if eqn.primitive.name not in _CALLS:
-        return None
-    return eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
+    return eqn.params.get(_CALLS.get(eqn.primitive.name))
+
+
+def scan_layout(eqn: Any) -> tuple[int, int]:
+    """The numbers of a scan's constants and carries, which come before its scanned inputs."""
+    body = eqn.params["jaxpr"]
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(var.aval.ndim == aval.ndim for var, aval in zip(outer, inner, strict=True))
+
+    carries = unstacked(eqn.outvars, body.out_avals)
+    return unstacked(eqn.invars, body.in_avals) - carries, carries
+
+
+def live_equations(program: Any, outputs: Sequence[Any] | None = None) -> list[Any]:
+    """In order, the equations that have effects or that the outputs depend on."""
+    jaxpr = getattr(program, "jaxpr", program)
+    needed, equations = set(map(id, jaxpr.outvars if outputs is None else outputs)), []
+    for eqn in reversed(jaxpr.eqns):
+        if (eqn.effects and outputs is None) or not needed.isdisjoint(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+            equations.append(eqn)
+    return equations[::-1]
 
 
 def interpret(
@@ -34,20 +58,44 @@ def interpret(
     inputs: Sequence[Any],
     rule: Callable[[Any, list[Any]], Sequence[Any]] = apply_equation,
     constant: Callable[[Any], Any] = lambda value: value,
+    outputs: Sequence[Any] | None = None,
 ) -> list[Any]:
-    """Carry ``inputs`` by ``rule(equation, inputs)`` through all that the outputs depend on."""
+    """Carry ``inputs`` by ``rule(equation, inputs)`` through all that the outputs depend on.
+
+    ``constant`` converts the program's own constants. ``outputs`` may name any of its variables.
+    """
     jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
-    needed, equations = {id(atom) for atom in jaxpr.outvars}, []
-    for eqn in reversed(jaxpr.eqns):
-        if eqn.effects or not needed.isdisjoint(map(id, eqn.outvars)):
-            needed.update(map(id, eqn.invars))
-            equations.append(eqn)
     values = [*map(constant, consts), *inputs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
     def read(atom: Any) -> Any:
         return constant(atom.val) if isinstance(atom, Literal) else known[atom]
 
-    for eqn in reversed(equations):
+    for eqn in live_equations(jaxpr, outputs):
         known.update(zip(eqn.outvars, rule(eqn, list(map(read, eqn.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
+    return list(map(read, jaxpr.outvars if outputs is None else outputs))
+
+
+def describe_program(program: Any) -> list[Any]:
+    """Text and arrays that are equal for two programs only if they compute the same."""
+    parts: list[Any] = []
+
+    def note(value: Any) -> int:
+        parts.append(value)
+        return len(parts)
+
+    def setting(value: Any) -> Any:
+        if hasattr(value, "eqns"):
+            return note(describe_program(value))
+        if isinstance(value, tuple):
+            return [setting(item) for item in value]
+        return re.sub(r"0x[0-9a-f]+", "", repr(value))
+
+    def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
+        settings = {name: setting(value) for name, value in eqn.params.items()}
+        number = note(f"{eqn.primitive.name}{inputs}{settings}")
+        return [(number, i) for i in range(len(eqn.outvars))]
+
+    jaxpr = getattr(program, "jaxpr", program)
+    note(str(interpret(program, [note(str(var.aval)) for var in jaxpr.invars], rule, note)))
+    return parts

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+_VISIBLE = 0.02  # standard deviations; under the Monte Carlo error of a few thousand draws
+_ROUNDED = 1e-13  # a relative spread under this is that of a constant, computed in float64
+
 
 def float64() -> Any:
     """A context in which this thread computes in float64."""
@@ -22,7 +25,7 @@ def widen(value: Any) -> Array:
             if isinstance(value, jax.Array):
                 return value if value.dtype == wide else value.astype(wide)
             return jax.device_put(np.array(value, wide))
-    return jnp.asarray(value)
+    return value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
 
 
 def narrow(tree: Any) -> Any:
@@ -36,3 +39,26 @@ def narrow(tree: Any) -> Any:
         return jax.device_put(np.asarray(leaf, dtype))
 
     return jax.tree.map(convert, tree)
+
+
+def rounding_matters(value: Any, spread: Any) -> bool:
+    """Whether the caller's precision would visibly move a value of this standard deviation."""
+    step = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * np.abs(np.asarray(value))
+    return not jax.config.jax_enable_x64 and bool(np.any((step > _VISIBLE * spread) & (spread > 0)))
+
+
+def narrow_draws(draws: dict[str, Any], keep: bool) -> dict[str, Any]:
+    """Like ``narrow``, but draws that rounding would move stay float64, as NumPy arrays.
+
+    With ``keep``, all do.
+    """
+
+    def convert(leaf: np.ndarray) -> Any:
+        if leaf.dtype != np.float64:
+            return narrow(leaf)
+        with np.errstate(invalid="ignore"):
+            spread = leaf.std(0)
+            spread = np.where(spread > _ROUNDED * np.abs(leaf[0]), spread, 0.0)
+        return leaf if keep or rounding_matters(leaf[0], spread) else narrow(leaf)
+
+    return jax.tree.map(convert, draws)

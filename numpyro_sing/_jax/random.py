@@ -10,9 +10,22 @@ import numpy as np
 from jaxtyping import Array
 
 
+def as_key(key: Any) -> Array:
+    """Any kind of JAX key, or an integer seed, as one key of the default kind."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    bits = np.asarray(key)
+    if bits.dtype.kind not in "iu" or bits.shape not in ((), (2,), (4,)):
+        raise TypeError(f"A key must be one jax.random.key(seed), or that seed, got {key!r}.")
+    if bits.shape == (4,):
+        return new_key(np.random.default_rng(bits.tolist()))
+    pair: Any = np.array(divmod(int(bits) % 2**64, 2**32) if bits.ndim == 0 else bits, np.uint32)
+    return jax.random.wrap_key_data(pair, impl="threefry2x32")
+
+
 def generator(key: Array, *stream: int) -> np.random.Generator:
     """A NumPy generator determined by a JAX key, one for each ``stream``."""
-    return np.random.default_rng([*stream, *np.asarray(jax.random.key_data(key)).tolist()])
+    return np.random.default_rng([*stream, *np.asarray(jax.random.key_data(as_key(key))).tolist()])
 
 
 def new_key(random: np.random.Generator) -> Array:

@@ -1,5 +1,7 @@
 """Reading a model: its sites, what each term reads, coordinates, why it cannot be evaluated."""
 
+from .arguments import TRACED, Arguments, digest, same_stamp, split_arguments, stamp
+from .binder import Binder
 from .coordinates import (
     constrain,
     flatten,
@@ -11,10 +13,14 @@ from .coordinates import (
     unflatten,
 )
 from .failure import POSITIVE_REMEDY, explain
+from .first_trace import observed_data
 from .locality import locate
+from .one_time import likelihood_at_one_time
 from .outline import Outline, outlines
-from .problem import Binder, Problem, Values, digest, split_arguments
-from .sites import Fill, Site, placeholder, trace_with
-from .structure import Path, PathKind, Resolution, Structure, Term, TermKind
+from .probes import Probe, check_padding, needs_nan_guard
+from .problem import Layout, Problem, Program, Values
+from .rounding import check_rounding
+from .sites import Fill, Site, is_imputation, placeholder, supplied, trace_with
+from .structure import Passing, Path, PathKind, Resolution, Structure, Term, TermKind
 from .survey import Survey, check_survey, survey
-from .terms import Reading, initial_term, read
+from .terms import Reading, read, term_entries

@@ -15,11 +15,24 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from .._jax import compiled
-from ..distributions import is_real, unwrap
+from ..distributions import is_real, split_entries, unwrap
 from .problem import Problem, Values
-from .sites import Site, placeholder, role, trace_with
+from .sites import (
+    Site,
+    attach,
+    attached,
+    is_imputation,
+    placeholder,
+    role,
+    supplied,
+    this_step,
+    trace_with,
+)
 from .structure import Hyper, Structure
 
+# The median of Gamma(0.001, 0.001) is 1e-300. One this far from the unconstrained origin, where the
+# density is no more than this many nats lower, says nothing of where to start.
+_FAR, _FLAT = 5.0, 1.0
 _LOCATION_SCALE = (dist.Normal, dist.LogNormal, dist.StudentT, dist.Laplace, dist.Cauchy)
 
 
@@ -57,7 +70,18 @@ def typical_value(fn: dist.Distribution, seed: int | None = None) -> Array:
         except (NotImplementedError, ImportError):
             continue
         value = jnp.where(jnp.isfinite(transform.inv(better)).all(), better, value)
-    return value
+    if is_real(base.support) or base.event_dim:
+        return value
+    transform = biject_to(base.support)
+
+    def height(free: Array) -> Array:
+        return base.log_prob(transform(free)) + transform.log_abs_det_jacobian(
+            free, transform(free)
+        )
+
+    free = transform.inv(value)
+    vague = (jnp.abs(free) > _FAR) & ~(height(free) > height(0 * free) + _FLAT)
+    return jnp.where(vague, transform(0 * free), value)
 
 
 def unconstrain(site: Site, value: Any) -> Any:
@@ -74,28 +98,37 @@ def constrain(
     may depend on other sites, so this runs the model; ``known`` holds sites already constrained.
     """
     hierarchical = {hyper.name for hyper in hypers if hyper.hierarchical}
-    values, log_jacobians = {}, {}
 
     def supply(site: Site) -> Any:
         name = site["name"]
         if name not in free:
             return known.get(name) if role(site) == "hyper" else placeholder(site)
-        value, log_jacobian = free[name], jnp.zeros(())
+        value, log_jacobian = this_step(site, free[name]), jnp.zeros(())
+        if is_imputation(site):
+            log_jacobian += _unused_density(site, value)
         if name in hierarchical:
             location, scale = location_scale(site)  # type: ignore[misc]
             value = jnp.where(centred, value, location + scale * value)
-            log_jacobian = jnp.where(centred, 0.0, jnp.log(scale) + 0 * value).sum()
+            log_jacobian += jnp.where(centred, 0.0, jnp.log(scale) + 0 * value).sum()
         if not is_real(support_of(site)):
             transform = biject_to(support_of(site))
             value, before = transform(value), value
             log_jacobian += transform.log_abs_det_jacobian(before, value).sum()
-        values[name] = value
-        if site["type"] == "sample":
-            log_jacobians[name] = log_jacobian
+        attach(site, log_jacobian)
         return value
 
     sites = trace_with(model, supply)
-    return values, log_jacobians, sites
+    values = {name: supplied(site) for name, site in sites.items() if name in free}
+    sampled = (name for name in values if sites[name]["type"] == "sample")
+    return values, {name: attached(sites[name]).sum() for name in sampled}, sites
+
+
+def _unused_density(site: Site, free: Array) -> Array:
+    """A standard normal density for the entries of an imputation that were in fact observed."""
+    entries = split_entries(site["fn"], placeholder(site))
+    used: Any = jnp.broadcast_to(entries.counted, entries.shape)  # type: ignore[arg-type]
+    used = used.reshape(used.shape + (1,) * (free.ndim - used.ndim))
+    return jnp.where(used, 0.0, dist.Normal().log_prob(free)).sum()
 
 
 def unflatten(hypers: tuple[Hyper, ...], vector: Any) -> Values:

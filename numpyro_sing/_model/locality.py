@@ -1,177 +1,160 @@
-"""Finding which grid point each entry of the log density reads.
-
-The model is run on two random paths, and on mixtures that take each point from one or the other
-according to one bit of the point's number. An entry that reads one point equals its value on the
-first or the second path every time, and so spells out that number. Any two points differ in some
-bit, so an entry that reads both is caught. Unlike a Hessian, this sees piecewise-linear coupling.
-"""
+"""Which grid points each term reads, from the model's traced program."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax import compiled
-from .._warnings import ApproximationWarning, warn
-from .outline import Outline
+from .._jax import Known, compact, inline_for_last, interpret, summands, trace_reads, worth_knowing
 from .problem import Problem, Values
-from .structure import Path, Resolution, Term, TermKind
-from .terms import read
+from .structure import Path, Resolution, Summand, Term, TermKind
+from .terms import initial_term, read
 
-
-@compiled()
-def _entries(problem: Problem, values: Values) -> dict[str, Array]:
-    reading = read(problem, values)
-    return {t.name: reading.term(t.name) for t in problem.structure.terms if len(t.paths) == 1}
-
-
-@compiled("term", "path")
-def _slopes(problem: Problem, values: Values, *, term: str, path: str) -> Array:
-    return jax.grad(lambda x: read(problem, {**values, path: x}).term(term).sum())(values[path])
-
-
-def _same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    same = a == b
-    if not same.all():
-        with np.errstate(invalid="ignore"):
-            same |= (np.abs(a - b) <= 1e-13 * np.abs(a)) | (np.isnan(a) & np.isnan(b))
-    return same
-
-
-def _bits(path: Path) -> Iterator[tuple[bool, int, np.ndarray]]:
-    """For each bit: whether it belongs to the time, its worth, and the points that have it."""
-    trial, time = np.indices((path.trials, path.size))
-    for bit in range((path.trials - 1).bit_length()):
-        yield False, path.size << bit, (trial >> bit & 1).astype(bool)[..., None]
-    for bit in range((path.size - 1).bit_length()):
-        yield True, 1 << bit, (time >> bit & 1).astype(bool)[..., None]
-
-
-def _compact(owner: np.ndarray, known: np.ndarray, points: int) -> np.ndarray:
-    """Drop the trailing axes along which the owner does not change."""
-    for rank in range(owner.ndim + 1):
-        axes = tuple(range(rank, owner.ndim))
-        high = np.where(known, owner, -1).max(axes, initial=-1)
-        low = np.where(known, owner, points).min(axes, initial=points)
-        if np.all((high == low) | (high < 0)):
-            break
-    aligned = np.arange(low.size).reshape(low.shape)
-    if low.size == points and np.all((low == aligned) | (high < 0)):
-        low = aligned
-    return np.asarray(low, np.int32)
+_WASTE = 4  # a table of rows may be this many times their number before masks are looked at
 
 
 class Locality(NamedTuple):
     terms: dict[str, Term]
     owners: dict[str, np.ndarray]
-    concave: bool
+    summands: tuple[Summand, ...] | None
+    rows: list[np.ndarray]
+    consulted: set[int]  # positions among the program's inputs, of which the data come first
 
 
-class _Probe:
-    def __init__(self, problem: Problem, values: Values, path: Path, outline: Outline) -> None:
-        self.problem, self.values, self.path = problem, values, path
-        self.outline = jax.device_get(outline)
-        self.terms = [t for t in problem.structure.terms if t.paths == (path.name,)]
-        self.centre = np.asarray(values[path.name])
-        self.noise = np.random.default_rng(0).uniform(-1, 1, (2, *self.centre.shape))
-        self.width = np.maximum(self.outline.spread, self.outline.reach)[:, None]
-        scale = np.minimum(self.width, np.maximum(1.0, 0.1 * np.abs(self.centre)))
-        for _ in range(8):
-            self.ends = self.centre + scale * self.noise
-            self.at_ends = [self.entries(end) for end in self.ends]
-            if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self.at_ends)):
-                break
-            scale = scale / 10
+class TermProgram(NamedTuple):
+    """The terms that read one path alone. The path is the last input, after ``inputs``."""
 
-    def entries(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        found = _entries(self.problem, {**self.values, self.path.name: x})
-        return {term.name: np.asarray(found[term.name]) for term in self.terms}
+    program: Any
+    inputs: list[Any]
+    outputs: dict[str, Any]
 
-    def mixture(self, chosen: np.ndarray) -> np.ndarray:
-        return np.where(chosen, self.ends[1], self.ends[0])
+    @property
+    def variables(self) -> list[Any]:
+        jaxpr = self.program.jaxpr
+        return [*jaxpr.invars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
 
-    def decode(self) -> Iterator[tuple[Term, Resolution, np.ndarray, np.ndarray]]:
-        """Yield each term, its resolution, its entries' owners, and which entries have one."""
-        first, second = self.at_ends
-        owner = {n: np.zeros((2, *value.shape), np.int32) for n, value in first.items()}
-        single = {name: [True, True] for name in first}
-        for of_time, worth, chosen in _bits(self.path):
-            for name, value in self.entries(self.mixture(chosen)).items():
-                moved = value != first[name]
-                exact = (~moved | (value == second[name])).all()
-                if not exact:
-                    moved = ~_same(value, first[name])
-                    single[name][of_time] &= bool(np.all(~moved | _same(value, second[name])))
-                owner[name][int(of_time)] += moved * np.int32(worth)
-        for term in self.terms:
-            by_trial, by_time = single[term.name]
-            resolution = (
-                Resolution.NONE
-                if not by_trial
-                else Resolution.TIME
-                if by_time
-                else Resolution.TRIAL
-            )
-            number = owner[term.name][0] + by_time * owner[term.name][1]
-            yield term, resolution, number, ~_same(first[term.name], second[term.name])
 
-    def is_sum_over_points(self, term: Term) -> bool:
-        """For a term summed by the model: whether each point's slope ignores the other points."""
+def term_program(problem: Problem, values: Values, path: Path) -> TermProgram:
+    structure, program = problem.structure, problem.program
+    names = tuple(term.name for term in structure.terms if term.paths == (path.name,))
+    plates = {name: values[name] for name in structure.all_batches()[0]}
+    given = problem.data, plates, {hyper.name: values[hyper.name] for hyper in structure.hypers}
+    inputs, tree = jax.tree.flatten(given)
+    shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in inputs]
 
-        def slopes(x: np.ndarray) -> np.ndarray:
-            values = {**self.values, self.path.name: x}
-            return np.asarray(_slopes(self.problem, values, term=term.name, path=self.path.name))
+    def terms(*arrays: Array) -> list[Array]:
+        data, plates, hypers = jax.tree.unflatten(tree, arrays[:-1])
+        reading = read(Problem(program, data), plates | hypers | {path.name: arrays[-1]})
+        return [reading.term(name) for name in names]
 
-        first, second = slopes(self.ends[0]), slopes(self.ends[1])
-        return all(
-            _same(slopes(self.mixture(chosen)), np.where(chosen, second, first)).all()
-            for _, _, chosen in _bits(self.path)
+    if (key := ("terms", path.name, names, *shapes)) not in program.compiled:
+        states = jax.ShapeDtypeStruct((path.trials, path.size, path.dim), float)
+        program.compiled[key] = inline_for_last(jax.make_jaxpr(terms)(*shapes, states))
+    flat = program.compiled[key]
+    return TermProgram(flat, inputs, dict(zip(names, flat.jaxpr.outvars, strict=True)))
+
+
+def _known(problem: Problem, traced: TermProgram, zeros: bool) -> tuple[Known, set[int]]:
+    """The values that are worth knowing, and the inputs that they come from."""
+    program, count = traced.program, len(problem.data) + (problem.structure.minibatch is not None)
+    wanted = worth_knowing(program, [i < count for i in range(len(traced.inputs))], zeros)
+    if not wanted:
+        return {}, set()
+    unknown = [None] * (len(traced.inputs) + 1 - count)
+    if (key := ("known", id(program), zeros)) not in problem.program.compiled:
+        problem.program.compiled[key] = jax.jit(
+            lambda inputs: interpret(program, inputs + unknown, outputs=wanted)
         )
-
-    def reads_padding(self) -> list[str]:
-        moved = self.entries(self.mixture(~self.outline.valid[..., None]))
-        return [name for name in moved if not _same(moved[name], self.at_ends[0][name]).all()]
-
-    def is_concave(self) -> bool:
-        """Whether every entry passes the midpoint test, at widths around the prior's."""
-        for scale in (0.03, 0.3, 3.0):
-            ends = self.centre + scale * self.width * self.noise
-            low, high, middle = (self.entries(x) for x in (*ends, ends.mean(0)))
-            with np.errstate(invalid="ignore", over="ignore"):
-                for name, value in middle.items():
-                    slack = 1e-9 * (1 + np.abs(value))
-                    if np.any(value + slack < 0.5 * (low[name] + high[name])):
-                        return False
-        return True
+    values = jax.device_get(problem.program.compiled[key](traced.inputs[:count]))
+    sources = interpret(
+        program,
+        [{i} for i in range(count)] + unknown,
+        lambda eqn, inputs: [set().union(*inputs)] * len(eqn.outvars),
+        lambda _: set(),
+        wanted,
+    )
+    return dict(zip(wanted, values, strict=True)), set().union(*sources)
 
 
-def locate(problem: Problem, values: Values, path: Path, outline: Outline) -> Locality:
-    """Classify the terms that read ``path`` alone. ``values`` includes a centre for each path."""
-    probe = _Probe(problem, values, path, outline)
-    terms: dict[str, Term] = {}
-    owners: dict[str, Any] = {}
-    for term, resolution, owner, known in probe.decode():
-        local = resolution == Resolution.TIME or probe.is_sum_over_points(term)
-        kind = (
-            TermKind.JOINT
-            if not local
-            else TermKind.QUADRATIC
-            if term.degree <= 2
-            else TermKind.LOCAL
-        )
-        if problem.structure.minibatch is not None:  # owners could differ in the next batch
+def _rows_of_points(labels: np.ndarray, points: int) -> np.ndarray:
+    """Invert the labels of rows: ``(points, K)`` flat rows, padded with -1."""
+    labels = labels.ravel()
+    order = np.argsort(labels, kind="stable")[np.sum(labels < 0) :]
+    owner = labels[order]
+    slot = np.arange(len(order)) - np.searchsorted(owner, owner)
+    table = np.full((points, slot.max(initial=0) + 1), -1, np.int32)
+    table[owner, slot] = order
+    return table
+
+
+def _owners(labels: np.ndarray, shape: tuple[int, ...], points: int) -> np.ndarray:
+    """The labels on the leading axes along which they change."""
+    rank = max((axis + 1 for axis, n in enumerate(labels.shape) if n != 1), default=0)
+    labels = np.broadcast_to(labels.reshape(labels.shape[:rank]), shape[:rank])
+    return np.where(labels < 0, points, labels).astype(np.int32)
+
+
+def _classify(problem: Problem, traced: TermProgram, path: Path, zeros: bool) -> Locality:
+    known, consulted = _known(problem, traced, zeros)
+    numbers = np.arange(path.points, dtype=np.int32).reshape(path.trials, path.size, 1)
+    reads, terms, owners = trace_reads(traced.program, numbers, known), {}, {}
+    for term in (term for term in problem.structure.terms if term.name in traced.outputs):
+        first, last, additive = found = reads[variable := traced.outputs[term.name]]
+        kind = TermKind.QUADRATIC if term.degree <= 2 else TermKind.LOCAL
+        resolution = Resolution.TIME if found.single else Resolution.TRIAL
+        # The owners of a minibatch could differ in the next one.
+        if problem.structure.minibatch or np.any(first // path.size != last // path.size):
             resolution = Resolution.NONE
-        terms[term.name] = term._replace(kind=kind, resolution=resolution)
-        if resolution != Resolution.NONE:
-            owners[term.name] = _compact(owner, known, path.points)
-    for name in probe.reads_padding() if path.padded else ():
-        message = f"Site '{name}' has observations past the `lengths` of '{path.name}'."
-        remedy = "Pad with NaN and use observe, as stack_trials does, or mask the padding."
-        if terms[name].resolution != Resolution.TIME:
-            raise ValueError(f"{message} {remedy}")
-        warn(f"{message} SING ignores them, but MCMC would not. {remedy}", ApproximationWarning)
-    return Locality(terms, owners, probe.is_concave())
+        else:
+            labels = last if found.single else last // path.size * path.size
+            owners[term.name] = _owners(compact(labels), variable.aval.shape, path.points)
+        terms[term.name] = term._replace(
+            kind=kind if additive else TermKind.JOINT, resolution=resolution
+        )
+    if any(term.kind == TermKind.JOINT for term in terms.values()):
+        return Locality(terms, owners, None, [], consulted)
+
+    later = [var for name, var in traced.outputs.items() if name != initial_term(path.name)]
+    numbering, parts, rows = {var: i for i, var in enumerate(traced.variables)}, [], []
+    for var in summands(traced.program, reads, later):
+        labels = compact(reads[var].last)
+        axes = tuple(axis for axis, n in enumerate(labels.shape) if n > 1)
+        parts.append(Summand(numbering[var], axes, bool(np.any(labels < 0)) or not labels.size))
+        rows.append(_rows_of_points(labels, path.points))
+    return Locality(terms, owners, tuple(parts), rows, consulted)
+
+
+def _cost(found: Locality) -> tuple[int, int]:
+    """The terms that couple times, and the tables in which a few points hold most of the rows."""
+    joint = sum(term.kind == TermKind.JOINT for term in found.terms.values())
+    return joint, sum(
+        t.shape[1] > _WASTE and t.size > _WASTE * int(np.sum(t >= 0)) for t in found.rows
+    )
+
+
+def _locate(problem: Problem, traced: TermProgram, path: Path) -> Locality:
+    """Masks and zeros are used only if that helps, as the answer then holds for fewer data."""
+    found = _classify(problem, traced, path, zeros=False)
+    return (
+        min(found, _classify(problem, traced, path, zeros=True), key=_cost)
+        if any(_cost(found))
+        else found
+    )
+
+
+def locate(problem: Problem, values: Values, path: Path) -> Locality:
+    """Classify the terms that read ``path`` alone. Tables are those of the first minibatch."""
+    first, *others = problem.structure.all_batches()
+    found = _locate(problem, term_program(problem, values | first, path), path)
+    for batch in others if len(problem.data) in found.consulted else ():
+        other = _locate(problem, term_program(problem, values | batch, path), path)
+        joint = {name: term for name, term in other.terms.items() if term.kind == TermKind.JOINT}
+        found = found._replace(
+            terms=found.terms | joint, consulted=found.consulted | other.consulted
+        )
+        found = found._replace(summands=None, rows=[]) if joint else found
+    return found._replace(consulted=found.consulted - {len(problem.data)})

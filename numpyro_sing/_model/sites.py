@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from ..distributions import LatentSDE
+from ..distributions import LatentSDE, unwrap
 from .problem import Problem, Values
 
 Site = dict[str, Any]
@@ -28,9 +29,16 @@ def role(site: Site) -> str:
     return "inducing" if site["infer"].get("inducing_values") else "hyper"
 
 
+def is_imputation(site: Site) -> bool:
+    """Whether this is the latent half of a site with ``obs_mask``."""
+    is_latent = site["type"] == "sample" and not site["is_observed"]
+    return is_latent and site["name"].endswith("_unobserved") and bool(unwrap(site["fn"])[1])
+
+
 class Fill(Messenger):
     """Gives ``supply(site)`` to each site that is still open, and records the site's role.
 
+    Inside ``scan``, a site is one step, and ``supply`` returns its value or the whole series.
     Handlers further out do not see the sites that are ``hidden``.
     """
 
@@ -43,14 +51,49 @@ class Fill(Messenger):
     def process_message(self, msg: Any) -> None:
         if self.hidden(msg):
             msg["stop"] = True
-        if msg["type"] not in ("sample", "param", "plate") or msg["value"] is not None:
-            return
-        msg["value"] = self.supply(msg)
-        if msg["value"] is not None:
-            msg["role"] = role(msg)
+        if msg["type"] == "control_flow":
+            # The arguments of scan end in `reverse`; cond has four.
+            order = (-1 if msg["args"][4] else 1) if len(msg["args"]) == 5 else 0
+            inside = functools.partial(self._value, order=order)
+            msg["kwargs"]["substitute_stack"].append(("substitute", inside))
+        elif (value := self._value(msg)) is not None:
+            msg["value"] = value
             if msg["type"] == "plate":
                 msg["subsample_size"] = msg["args"][1]
-                msg["args"] = (msg["args"][0], len(msg["value"]))
+                msg["args"] = (msg["args"][0], len(value))
+
+    def _value(self, site: Site, order: int | None = None) -> Any:
+        if site["type"] not in ("sample", "param", "plate") or site["value"] is not None:
+            return None
+        if order is not None:
+            site["scan_order"] = order
+        if (value := self.supply(site)) is not None:
+            site["role"] = role(site)
+        return value
+
+
+def in_control_flow(site: Site) -> bool:
+    return "scan_order" in site
+
+
+def this_step(site: Site, series: Any) -> Any:
+    """The part of ``series`` for a site's step of ``scan``; outside one, all of it."""
+    step = site.get("infer", {}).get("_scan_current_index")
+    return series if step is None else jnp.asarray(series)[step]
+
+
+def attach(site: Site, arrays: Any) -> None:
+    """Keep arrays with a site that has its value. NumPyro carries ``args`` out of control flow."""
+    site["args"] = (arrays,)
+
+
+def supplied(site: Site) -> Any:
+    """A traced site's value, in the order in which it was supplied."""
+    return site["value"][::-1] if site.get("scan_order") == -1 else site["value"]
+
+
+def attached(site: Site) -> Any:
+    return supplied(site | {"value": site["args"][0]})
 
 
 class _Reader(Messenger):
@@ -69,8 +112,10 @@ class _Reader(Messenger):
             msg["stop"] = True
 
     def postprocess_message(self, msg: Any) -> None:
-        if (run := getattr(self.runs, "current", None)) is not None:
-            run[0].postprocess_message(msg)
+        if (run := getattr(self.runs, "current", None)) is None:
+            return
+        if msg["type"] != "param" or "role" not in run[0].trace.get(msg["name"], ()):
+            run[0].postprocess_message(msg)  # a param's first statement is its declaration
 
 
 _READER, _TURN = _Reader(), threading.RLock()
@@ -88,8 +133,19 @@ def trace_with(
     recorder, outer = handlers.trace(), getattr(_READER.runs, "current", None)
     sites: Any = {}
     recorder.trace, has_turn = sites, _TURN.acquire(timeout=_PATIENCE)
+    params: Values = {}
+
+    def once(site: Site) -> Any:
+        if site["type"] == "sample" and (lead := site["kwargs"]["sample_shape"]):
+            site["fn"], site["kwargs"]["sample_shape"] = site["fn"].expand_by(lead), ()
+        if site["type"] != "param" or (in_control_flow(site) and site["name"] not in params):
+            return supply(site)
+        if params.get(site["name"]) is None:
+            params[site["name"]] = supply(site)
+        return params[site["name"]]
+
     try:
-        _READER.runs.current = recorder, Fill(supply), handlers.seed(rng_seed=key)
+        _READER.runs.current = recorder, Fill(once), handlers.seed(rng_seed=key)
         with _READER:
             model()
     finally:
@@ -100,13 +156,17 @@ def trace_with(
 
 
 def placeholder(site: Site) -> Array:
-    """A value for a plate, a path or inducing values, where it does not matter."""
+    """A value for a plate or a sample site, where it does not matter."""
     if site["type"] == "plate":
         return jnp.arange(site["args"][1])
-    return jnp.ones(site["fn"].shape()) * (role(site) == "path")
+    if role(site) == "hyper":
+        return site["fn"].support.feasible_like(
+            jnp.zeros(site["fn"].shape(), int if site["fn"].is_discrete else float)
+        )
+    return jnp.ones(site["fn"].shape(site["kwargs"]["sample_shape"])) * (role(site) == "path")
 
 
-def trace_at(problem: Problem, values: Values) -> dict[str, Site]:
+def trace_at(problem: Problem, values: Values, key: Any = None) -> dict[str, Site]:
     """Trace the model at ``values``, in which paths may have their batch flattened."""
 
     def supply(site: Site) -> Any:
@@ -115,4 +175,4 @@ def trace_at(problem: Problem, values: Values) -> dict[str, Site]:
         value = values[site["name"]]
         return value.reshape(site["fn"].shape()) if role(site) == "path" else value
 
-    return trace_with(problem.call_model, supply)
+    return trace_with(problem.call_model, supply, key)

@@ -37,6 +37,22 @@ class Resolution(enum.StrEnum):
     TIME = "time"
 
 
+class Passing(enum.StrEnum):
+    """How the model gets its arguments. They are tried in this order."""
+
+    TRACED = "traced"  # plain arrays and floats are inputs of compiled code; the rest, as given
+    AS_GIVEN = "as given"  # all are constants of compiled code
+    CONVERTED = "converted"  # data frames, lists and their like become traced arrays too
+
+
+class Summand(NamedTuple):
+    """An array of the terms' traced program whose entries each read one grid point, or none."""
+
+    variable: int
+    axes: tuple[int, ...]  # along which that point changes
+    loose: bool  # some entries read none
+
+
 class Path(NamedTuple):
     """A latent path. Its chain is stored with the batch flattened, ``(B, T, D)``."""
 
@@ -53,6 +69,7 @@ class Path(NamedTuple):
     closed_form: int  # the number of inducing points, if the drift's expectations are analytic
     drift_rule: Any = None  # each a Rule of _bound, or None
     rule: Any = None
+    summands: tuple[Summand, ...] | None = None  # of the terms that read it alone, if additive
 
     @property
     def trials(self) -> int:
@@ -110,7 +127,14 @@ class Structure:
     joint_rule: Any = None
     parallel: bool | None = None
     mesh: Any = None  # the devices that share the trials
-    traced: bool = True  # the model's arguments are inputs of compiled code, not constants
+    passing: Passing = Passing.TRACED
+    source: int = 0  # the identity of the program that was read
+    consulted: tuple[int, ...] = ()  # the arguments whose values decide what the terms read
+    imputed: tuple[
+        str, ...
+    ] = ()  # sites of ``obs_mask`` that nothing reads, which integrate to one
+    nan_guard: bool = False  # NaN constants are to be kept out of the terms' derivatives
+    cautions: tuple[str, ...] = ()  # ways in which the model may not mean what it seems to
     concave: bool = False  # the likelihood is log-concave, as far as probes can tell
 
     @property

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from .._jax import without_nan
 from ..distributions import Dynamics, dynamics_of, is_real, split_entries, unwrap
 from .problem import Problem, Values
-from .sites import Site, trace_at
+from .sites import Site, is_imputation, trace_at
+
+_INITIAL, _TRANSITIONS = " (first state)", " (transitions)"  # no scope makes such names
 
 
 def initial_term(path: str) -> str:
-    return f"{path}/initial"
+    return f"{path}{_INITIAL}"
 
 
 def driven_term(path: str) -> str:
-    return f"{path}/transitions"
+    return f"{path}{_TRANSITIONS}"
 
 
 def _first_state_log_prob(initial: Any, state: Array) -> Array:
@@ -46,26 +50,54 @@ class Reading(NamedTuple):
         return [
             initial_term(name) if site.get("role") == "path" else name
             for name, site in self.sites.items()
-            if site["type"] == "sample" and site.get("role") != "inducing"
+            if site["type"] == "sample"
+            and site.get("role") != "inducing"
+            and ("role" in site or not is_imputation(site))
         ]
 
     def term(self, name: str) -> Array:
         """The scaled log density of a term, entry by entry."""
+        inner = 0  # axes of the entries that belong to the site's event
         if name in self.sites:
             site = self.sites[name]
             if isinstance(site["fn"], dist.Unit):
                 terms = site["fn"].log_factor
             else:
-                terms = split_entries(site["fn"], site["value"]).log_prob()
+                entries = split_entries(site["fn"], site["value"])
+                terms, inner = entries.log_prob(), site["fn"].event_dim - entries.base.event_dim
         else:
-            site = self.sites[name.rpartition("/")[0]]
+            site = self.sites[name.rpartition(" (")[0]]
             if name == initial_term(site["name"]):
                 terms = _first_state_log_prob(site["fn"].initial, site["value"][..., 0, :])
             else:
                 terms = site["fn"].log_prob(site["value"])
                 terms -= site["fn"].initial.log_prob(site["value"][..., 0, :])
-        return jnp.asarray(terms if site["scale"] is None else terms * site["scale"], float)
+        if (scale := site["scale"]) is not None:
+            terms = terms * jnp.reshape(scale, jnp.shape(scale) + (1,) * inner)
+        return jnp.asarray(terms, float)
 
 
-def read(problem: Problem, values: Values) -> Reading:
-    return Reading(trace_at(problem, values))
+def read(problem: Problem, values: Values, key: Any = None) -> Reading:
+    """``key`` draws the sites that are imputed."""
+    return Reading(trace_at(problem, values, key))
+
+
+def guarded_terms(problem: Problem, values: Values, names: Sequence[str]) -> tuple[Values, Array]:
+    """Terms with NaN constants kept out of their derivatives, and whether there were any."""
+    plates = problem.structure.all_batches()[0]
+
+    def terms(moving: Values) -> Values:
+        reading = read(problem, values | moving)
+        return {name: reading.term(name) for name in names}
+
+    return without_nan(terms, {name: v for name, v in values.items() if name not in plates})
+
+
+def term_entries(
+    problem: Problem, values: Values, names: Sequence[str], reading: Reading | None = None
+) -> Values:
+    """Terms, to be differentiated. A ``reading`` at the same values may spare a run."""
+    if problem.structure.nan_guard:
+        return guarded_terms(problem, values, names)[0]
+    reading = reading or read(problem, values)
+    return {name: reading.term(name) for name in names}

@@ -25,9 +25,10 @@ _SHRINKING = 0.98  # the ratio of decrements that still counts as progress
 _MAX_STALLS = 4  # in a row; single ones happen while the step size settles
 _CRAWL_STEP, _CRAWL_GAIN = 0.02, 1e-6  # steps this short that gain this little lead nowhere
 _HEAD_START = 1e3  # tolerances of progress credited at first, which last for ten halvings
-# The decrement, in nats a grid point, at which a halted group is at its optimum. Where a node sits
-# on a kink of the model, the gradient is small but does not vanish.
-_RESIDUE_AT_KINKS, _RESIDUE = 0.5, 1e-4
+# The decrement, in nats a grid point, at which a halted group is at its optimum if no mean would
+# move far. Where a node sits on a kink of the model, the gradient is small but does not vanish;
+# this much is an error of a tenth in each standard deviation.
+_RESIDUE_AT_KINKS, _RESIDUE = 0.02, 1e-4
 
 
 class Outcome(NamedTuple):
@@ -97,5 +98,5 @@ def decide_to_stop(
     halted |= proposal.step_size <= SMALLEST_STEP
     residue = jnp.where(outcome.finite & bool(structure.rules()), _RESIDUE_AT_KINKS, _RESIDUE)
     allowance = residue * structure.points / structure.groups
-    converged = (decrement < tolerance) | (halted & (decrement < allowance))
+    converged = (decrement < tolerance) | (halted & (decrement < allowance) & proposal.near)
     return Watch(progress, stalls, converged | halted, converged, decrement)

@@ -11,9 +11,18 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array
 
-from .._bound import attribute, entries_at, linear_steps
-from .._jax import compiled, hoist, scramble, sparing
-from .._model import Outline, Path, PathKind, Problem, Structure, Values, initial_term, read
+from .._bound import linear_steps
+from .._jax import compiled, hoist, scramble
+from .._model import (
+    Outline,
+    Path,
+    PathKind,
+    Problem,
+    Structure,
+    Values,
+    likelihood_at_one_time,
+    read,
+)
 from ..chain.linalg import matvec, sum_last
 
 _GRID = {1: 128, 2: 18, 3: 9, 4: 5}
@@ -34,20 +43,17 @@ def can_search(structure: Structure) -> bool:
 def _table(
     problem: Problem, values: Values, path: Path, valid: Any, low: Array, cell: Array
 ) -> Array:
-    """Each grid point's log-likelihood on a lattice of states, from runs on constant paths."""
-    terms = tuple(
-        t for t in problem.structure.terms if t.paths and t.name != initial_term(path.name)
-    )
-    count = _GRID[path.dim]
+    """Each grid point's log-likelihood on a lattice of states."""
+    count, shape = _GRID[path.dim], (path.trials, path.size)
     lattice = np.indices((count,) * path.dim).reshape(path.dim, -1).T
+    likelihood = likelihood_at_one_time(problem, values, path, jnp.zeros((*shape, path.dim)))
+    points = jnp.arange(path.points, dtype=jnp.int32).reshape(shape).T
 
-    def at(state: Array) -> Array:
-        constant = jnp.broadcast_to(state, (path.trials, path.size, path.dim))
-        entries = entries_at(problem, {**values, path.name: constant}, terms, {path.name: valid})
-        return attribute(problem, path, entries)[0].T.astype(jnp.float32)
+    def at(state: Array) -> Array:  # what depends on the state alone is computed once
+        found = jax.vmap(likelihood.at, (0, None))(points.ravel(), state).reshape(points.shape)
+        return (found if valid is None else jnp.where(valid.T, found, 0.0)).astype(jnp.float32)
 
-    table = jax.lax.map(hoist(sparing(at, low), low), low + cell * lattice)
-    return jnp.moveaxis(table, 0, -1)
+    return jnp.moveaxis(jax.lax.map(hoist(at, low), low + cell * lattice), 0, -1)
 
 
 def _softened(row: Array, dim: int) -> Array:

@@ -19,6 +19,7 @@ from .update import natural_gradient_step
 
 SMALLEST_STEP = 1e-14  # a shorter step is lost in the rounding of the precision
 _LARGE_RATIO = 1.5  # of variances; past it the ELBO is far from quadratic along the step
+_FAR = 0.25  # standard deviations: the agreement with MCMC that the package aims for
 _FIRST_CUT, _LATER_CUT = 0.8, 0.5  # a full step often fails only just
 
 
@@ -27,6 +28,7 @@ class Proposal(NamedTuple):
     step_size: Array
     distance: Array  # squared, in the Fisher metric
     modest: Array  # variances change little enough for a quadratic model of the ELBO
+    near: Array  # a full step would move no mean far
 
     @property
     def decrement(self) -> Array:
@@ -81,13 +83,15 @@ def _distance(old: Chain, new: Chain, valid: Array | None) -> tuple[Array, Array
 
 def _move(
     parallel: bool | None, chain: Chain, target: Target, step_size: Array, valid: Array | None
-) -> tuple[Chain, Array, Array]:
-    """The new chain; and per point how far it moved, and whether a variance changed by much."""
+) -> tuple[Chain, Array, Array, Array]:
+    """The new chain; and per point the ``distance``, and whether it is not modest, and not near."""
     new, shift = natural_gradient_step(chain, target, step_size, parallel)
     new = hold_padding(new, valid)
     distance, large = _distance(chain, new, valid)
     along = step_size[:, None] * jnp.sum(shift * target.gradient, -1)
-    return new, distance + along, large
+    variance = jnp.sum(chain.covariance * jnp.eye(shift.shape[-1]), -1)
+    far = (shift**2 > (_FAR * step_size[:, None, None]) ** 2 * variance).any(-1)
+    return new, distance + along, large, far
 
 
 def _shorten(move: Callable[..., Any], parts: Any, step_size: Array, wanted: Array) -> Proposal:
@@ -103,13 +107,15 @@ def _shorten(move: Callable[..., Any], parts: Any, step_size: Array, wanted: Arr
             for chain, target, valid in parts.values()
         ]
         new, *changes = zip(*moves, strict=True)
-        distance, large = (_sum_by(len(wanted), change) for change in changes)
+        distance, large, far = (_sum_by(len(wanted), change) for change in changes)
         failed = wanted & ~jnp.isfinite(distance) & (step_size > SMALLEST_STEP)
-        found = Proposal(dict(zip(parts, new, strict=True)), step_size, distance, large == 0)
+        found = Proposal(
+            dict(zip(parts, new, strict=True)), step_size, distance, large == 0, far == 0
+        )
         return found, failed, False
 
     no, chains = jnp.zeros_like(wanted), {name: part[0] for name, part in parts.items()}
-    blank = Proposal(jax.tree.map(jnp.zeros_like, chains), step_size, 0 * step_size, no)
+    blank = Proposal(jax.tree.map(jnp.zeros_like, chains), step_size, 0 * step_size, no, no)
     return jax.lax.while_loop(lambda s: s[2] | s[1].any(), attempt, (blank, no, True))[0]
 
 

@@ -105,7 +105,7 @@ def _solve(
     loop = _Loop(
         chains,
         jax.tree.map(jnp.zeros_like, jax.eval_shape(assess, chains)),
-        Proposal(chains, jnp.where(fixed > 0, fixed, step_sizes), zeros, no),
+        Proposal(chains, jnp.where(fixed > 0, fixed, step_sizes), zeros, no, no),
         Watch(zeros, zeros, no, no, zeros + jnp.inf),
         jnp.array(-1),
         jnp.zeros(HISTORY + 2),

@@ -7,28 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array
 
 from .._fit import Fit, latent_sites
 from .._jax import compiled
-from .._model import Problem, Reading, Values, read
-from ..distributions import split_entries, unwrap
-
-
-def _observed(reading: Reading) -> dict[str, Any]:
-    return {
-        name: site
-        for name, site in reading.sites.items()
-        if site["type"] == "sample"
-        and site["is_observed"]
-        and not isinstance(unwrap(site["fn"])[0], dist.Unit)
-    }
+from .._model import Problem, Reading, Values, observed_data, read
+from ..distributions import split_entries
 
 
 def _groups(reading: Reading, key: Array) -> dict[str, Values]:
     predictive, likelihood = {}, {}
-    for i, (name, site) in enumerate(_observed(reading).items()):
+    for i, (name, site) in enumerate(observed_data(reading).items()):
         entries = split_entries(site["fn"], site["value"])
         likelihood[name] = entries.log_prob()
         expanded = entries.base.expand(likelihood[name].shape)
@@ -44,7 +33,7 @@ def _groups(reading: Reading, key: Array) -> dict[str, Values]:
 def _data(problem: Problem, values: Values) -> tuple[Values, Values, Values]:
     """The observations, which of them count, and whether each site lies in a plate."""
     reading = read(problem, values)
-    observed = _observed(reading)
+    observed = observed_data(reading)
     return (
         {name: jnp.asarray(site["value"]) for name, site in observed.items()},
         {name: split_entries(site["fn"], site["value"]).counted for name, site in observed.items()},
@@ -74,7 +63,7 @@ class _Axes:
                 self.coords[names[-2]] = times[path.name]
         self.unplated = {hyper.name for hyper in structure.hypers if not plated[hyper.name]}
         self.off_grid = {hyper.name for hyper in structure.hypers}
-        for name, owners in jax.device_get(fit.state.owners).items():
+        for name, owners in jax.device_get(fit.state.layout.owners).items():
             if not np.array_equal(owners.ravel(), np.arange(owners.size)):
                 self.off_grid.add(name)
 
@@ -94,7 +83,7 @@ def to_arviz(fit: Fit, key: Array, count: int) -> Any:
         import xarray
     except ImportError:
         raise ImportError("to_arviz needs ArviZ. Install numpyro_sing's `arviz` extra.") from None
-    groups = jax.tree.map(lambda array: array[None], fit.draws(key, count, _groups))
+    groups = jax.tree.map(lambda array: array[None], fit.draws(key, count, _groups, shuffled=False))
     observed, counted, plated = jax.device_get(_data(fit.problem, fit.values | fit.whole))
     axes = _Axes(fit, plated)
 

@@ -4,4 +4,5 @@ from ._arrays import as_array, is_array_like
 from ._grid import time_grid
 from ._limits import TooLargeError, require_memory
 from ._pca import pca_loadings
+from ._times import Clock, find_clocks, on_clock
 from ._trials import stack_frame, stack_trials

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from ._limits import require_memory
-from ._times import _numeric_step, _numeric_times
+from ._times import _numeric_step, _numeric_times, with_clock
+from ._trials import _StackedFrame
 
 _BYTES_PER_POINT = 40  # the grid and the temporaries that build it
 
@@ -20,10 +21,11 @@ def time_grid(
     to ``latent_sde`` and observe ``x[..., index, :]``.
 
     Args:
-        observation_times: numbers, datetimes or timedeltas of any shape, in any order and possibly
-            repeated. Times that differ only by rounding error share a point.
-        max_step: the longest step, as a number in the grid's unit or as a timedelta. ``None`` or
-            infinity adds no points.
+        observation_times: numbers, datetimes, periods or timedeltas of any shape, in any order and
+            possibly repeated. Times that differ only by rounding error share a point. It may be the
+            result of ``stack_frame`` or its times, whose padding gets its trial's last index.
+        max_step: the longest step, as a number in the grid's unit, a timedelta or text such as
+            ``"6h"``. ``None`` or infinity adds no points.
         unit: the grid's unit, needed for datetimes and timedeltas: ``"W"``, ``"D"``, ``"h"``,
             ``"m"`` (minutes), ``"s"``, ``"ms"``, ``"us"`` or ``"ns"``.
         origin: the datetime or timedelta that becomes time zero; by default the earliest. Beside
@@ -38,8 +40,10 @@ def time_grid(
             "time_grid got traced values, but the grid's size depends on them. "
             "Call it before the model, and pass in the times and index that it returns."
         )
-    observed = _numeric_times(observation_times, "observation_times", unit, origin)
-    step = _numeric_step(max_step, unit)
+    if isinstance(observation_times, _StackedFrame):
+        observation_times = observation_times.times
+    observed, clock = _numeric_times(observation_times, "observation_times", unit, origin)
+    step = _numeric_step(max_step, unit or (clock.unit if clock else None))
     if observed.size == 0:
         raise ValueError("observation_times is empty. Pass at least one time.")
     knots, knot_index = _distinct(observed.astype(np.float64).ravel())
@@ -66,7 +70,7 @@ def time_grid(
             f"max_step={step:g} is finer than float64 resolves at times near {knots[-1]:g}. "
             "Subtract the first time from observation_times, or raise max_step."
         )
-    return times, positions[knot_index].reshape(observed.shape)
+    return with_clock(times, clock), positions[knot_index].reshape(observed.shape)
 
 
 def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

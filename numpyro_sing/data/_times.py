@@ -1,18 +1,76 @@
 """Turning datetimes and timedeltas into numbers."""
 
 import datetime
-from typing import Any
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._arrays import _DATETIMES, as_array
 
 _UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
-_ALIASES = {"d": "D", "min": "m"}
+_ALIASES = {"d": "D", "H": "h", "min": "m"}
 
 
-def _numeric_times(value: Any, what: str, unit: str | None, origin: Any = None) -> np.ndarray:
-    """Finite times as numbers. Datetimes and timedeltas count ``unit`` from ``origin``."""
+class Clock(NamedTuple):
+    """How datetimes or timedeltas were turned into numbers."""
+
+    origin: Any
+    unit: str
+
+
+class _Clocked(np.ndarray):
+    clock: Clock | None = None
+
+
+def with_clock(times: np.ndarray, clock: Clock | None) -> np.ndarray:
+    """A plain array whose ``base`` remembers the clock.
+
+    Arithmetic on it forgets that, as it must.
+    """
+    if clock is None:
+        return times
+    owner = _Clocked(times.shape, times.dtype)
+    owner[...], owner.clock = times, clock
+    return owner.view(np.ndarray)
+
+
+def find_clocks(leaves: Iterable[Any]) -> tuple[Clock, ...]:
+    found = []
+    for array in leaves:
+        while type(array) is np.ndarray:
+            array = array.base
+        if isinstance(array, _Clocked) and array.clock and array.clock not in found:
+            found.append(array.clock)
+    return tuple(found)
+
+
+def on_clock(value: Any, what: str, known: Sequence[Clock], unit: str | None, origin: Any) -> Any:
+    """Datetimes as numbers on the one ``known`` clock, or on that given; numbers as they are."""
+    if _as_temporal(value, what) is None:
+        return value
+    if len(known) == 1:
+        origin, unit = (
+            own if given is None else given
+            for own, given in zip(known[0], (origin, unit), strict=True)
+        )
+    if origin is None or unit is None:
+        raise ValueError(
+            f"{what} holds datetimes or timedeltas, and the clock of the fitted times is not "
+            "known. Pass unit= and origin=, as time_grid had them; its default origin is the "
+            "earliest time."
+        )
+    return _numeric_times(value, what, unit, origin)[0]
+
+
+def _numeric_times(
+    value: Any, what: str, unit: str | None, origin: Any = None
+) -> tuple[np.ndarray, Clock | None]:
+    """Finite times as numbers. Datetimes and timedeltas count ``unit`` from ``origin``.
+
+    Rows that are padded with NaN, as those of ``stack_frame``, repeat their last time instead.
+    """
     stamps = _as_temporal(value, what)
     if stamps is None:
         if origin is not None:
@@ -20,21 +78,36 @@ def _numeric_times(value: Any, what: str, unit: str | None, origin: Any = None) 
                 f"origin applies to datetimes and timedeltas, but {what} holds numbers. "
                 "Subtract the origin from them instead."
             )
-        times = np.asarray(as_array(value, what))
+        times, clock = np.asarray(as_array(value, what)), next(iter(find_clocks([value])), None)
+        times = _without_padding(times) if times.ndim > 1 and times.size else times
     else:
         tick = _tick(unit, f"{what} holds datetimes or timedeltas")
         start = _origin(origin, stamps)
         times = np.asarray((stamps - start) / tick if stamps.size else np.empty(0))
+        clock = Clock(start, str(unit))
     if not np.isfinite(times).all():
         raise ValueError(
             f"{what} has missing or infinite entries. Drop the observations that have no time."
         )
-    return times
+    return times, clock
+
+
+def _without_padding(times: np.ndarray) -> np.ndarray:
+    count = np.sum(~np.isnan(times), -1, keepdims=True)
+    last = np.take_along_axis(times, np.maximum(count - 1, 0), -1)
+    return np.where(np.arange(times.shape[-1]) < count, times, last)
 
 
 def _numeric_step(max_step: Any, unit: str | None) -> float:
     if max_step is None:
         return np.inf
+    if isinstance(max_step, str):
+        if (
+            not (found := re.fullmatch(r"\s*(\d*\.?\d*)\s*([a-zA-Z]+)\s*", max_step))
+            or _ALIASES.get(found[2], found[2]) not in _UNITS
+        ):
+            raise ValueError(f"max_step={max_step!r} is not a number followed by one of {_UNITS}.")
+        max_step = float(found[1] or 1) * (_tick(found[2], "") / _tick(unit, "max_step has a unit"))
     step = _as_temporal(max_step, "max_step")
     if step is None:
         step = np.asarray(as_array(max_step, "max_step"))
@@ -82,6 +155,9 @@ def _as_temporal(value: Any, what: str) -> np.ndarray | None:
     except ValueError:
         return None
     if array.dtype.kind == "O":
+        if any(type(item).__name__ == "Period" for item in array.flat):
+            array = np.frompyfunc(lambda item: getattr(item, "start_time", item), 1, 1)(array)
+            array = np.asarray(array, object)
         items = [item for item in array.flat if item is not None]
         if not items or not all(isinstance(item, _DATETIMES) for item in items):
             return None

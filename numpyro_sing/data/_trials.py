@@ -7,7 +7,7 @@ import numpy as np
 
 from ._arrays import as_array
 from ._limits import require_memory
-from ._times import _numeric_times
+from ._times import _numeric_times, with_clock
 
 
 class _StackedFrame(NamedTuple):
@@ -92,7 +92,8 @@ def stack_frame(
     codes, labels = frame[trial].factorize(sort=True)
     if (codes < 0).any():
         raise ValueError(f"Column {trial!r} has missing trial labels. Fill or drop those rows.")
-    times = _numeric_times(frame[time], f"Column {time!r}", unit).astype(np.float64)
+    times, clock = _numeric_times(frame[time], f"Column {time!r}", unit)
+    times = times.astype(np.float64)
     values = as_array(frame[names], "The frame")
 
     order = np.lexsort((times, codes))
@@ -107,4 +108,6 @@ def stack_frame(
     starts = np.flatnonzero(np.diff(codes[order])) + 1
     padded_times, lengths = stack_trials(np.split(times[order], starts))
     padded_values, _ = stack_trials(np.split(values[order], starts))
-    return _StackedFrame(padded_times, padded_values, lengths, np.asarray(labels))
+    return _StackedFrame(
+        with_clock(padded_times, clock), padded_values, lengths, np.asarray(labels)
+    )

@@ -2,7 +2,7 @@
 
 from ._dynamics import SINGULAR_REMEDY, Dynamics
 from ._gauss_markov import GaussMarkovChain
-from ._latent_sde import LatentSDE, dynamics_of, named
+from ._latent_sde import LatentSDE, dynamics_of, is_mapped, named
 from ._missing import (
     MaybeMissing,
     check_shape,

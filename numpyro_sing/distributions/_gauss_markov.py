@@ -13,7 +13,7 @@ from numpyro.distributions.kl import kl_divergence
 from numpyro.distributions.util import validate_sample
 
 from .. import chain as chains
-from .._jax import float64
+from .._jax import float64, has_tracers
 from ..chain import Chain, matmul
 from ..chain.linalg import cholesky, matvec, transpose
 
@@ -153,7 +153,7 @@ class GaussMarkovChain(Distribution):
     def validate_args(self, strict: bool = True) -> None:
         """Raise ``ValueError`` unless the chain is a proper Gaussian."""
         chain = _without_padding(self._chain, self._valid)
-        if _is_traced(chain):
+        if has_tracers(chain):
             if strict:
                 raise RuntimeError("Cannot validate arguments inside jitted code.")
         elif not np.isfinite(chain.scale).all():
@@ -189,18 +189,28 @@ class GaussMarkovChain(Distribution):
         if key is None:
             raise ValueError("Sampling needs a PRNG key; use numpyro.handlers.seed in a model.")
         chain = _without_padding(self._chain, self._valid)
-        noise = jax.random.normal(key, self.shape(tuple(sample_shape)), chain.mean.dtype)
-        return self._hold(chains.sample(chain, noise, parallel=self._parallel), 1)
+        noise = jax.random.normal(key, self.shape(tuple(sample_shape)), chain.scale.dtype)
+        if not self._is_wide(noise):
+            return self._hold(chains.sample(chain, noise, parallel=self._parallel), 1)
+        centred = chains.sample(chain._replace(mean=0 * chain.mean), noise, parallel=self._parallel)
+        return self.mean + np.asarray(self._hold(centred, 1))
+
+    def _is_wide(self, other: Any = None) -> bool:
+        """Whether the mean is kept in NumPy, because JAX's precision would round it visibly."""
+        return isinstance(self._chain.mean, np.ndarray) and not has_tracers((other, self._valid))
 
     @validate_sample
     def log_prob(self, value: Float[ArrayLike, "... T D"]) -> Float[Array, "..."]:
         """Return the log density of paths."""
+        if (shape := np.shape(value))[-2:] != self.event_shape:
+            raise ValueError(f"value must end in (T, D) = {self.event_shape}, not {shape}.")
+        chain = self._chain
+        if self._is_wide(value):
+            value, chain = np.asarray(value) - chain.mean, chain._replace(mean=0 * chain.mean)
         value = jnp.asarray(value)
-        if value.shape[-2:] != self.event_shape:
-            raise ValueError(f"value must end in (T, D) = {self.event_shape}, not {value.shape}.")
         if self._valid is not None:
             value = jnp.where(self._valid[..., None], value, 0)
-        terms = chains.log_prob(_without_padding(self._chain, self._valid), value)
+        terms = chains.log_prob(_without_padding(chain, self._valid), value)
         return _sum_valid(terms, self._valid)
 
     def entropy(self) -> Float[Array, "*batch"]:
@@ -210,7 +220,7 @@ class GaussMarkovChain(Distribution):
     @property
     def log_normalizer(self) -> Float[Array, "*batch"]:
         """The paper's A(η): the log integral of exp(h·x - x·Λx / 2)."""
-        return -self.log_prob(jnp.zeros(self.event_shape, self._chain.mean.dtype))
+        return -self.log_prob(jnp.zeros(self.event_shape, self._chain.scale.dtype))
 
     @property
     def mean(self) -> Float[Array, "*batch T D"]:
@@ -267,6 +277,8 @@ class GaussMarkovChain(Distribution):
         last = self._valid.sum(-1, keepdims=True) - 1
         index = jnp.clip(jnp.arange(self.event_shape[0]), 0, jnp.maximum(last, 0))
         index = index.reshape((1,) * (values.ndim - index.ndim - rank) + index.shape + (1,) * rank)
+        if isinstance(values, np.ndarray) and not has_tracers(index):
+            return np.take_along_axis(values, np.asarray(index), axis=-1 - rank)  # type: ignore[return-value]
         return jnp.take_along_axis(values, index, axis=-1 - rank)
 
 
@@ -279,13 +291,9 @@ def _kl(q: GaussMarkovChain, p: GaussMarkovChain) -> Array:
     return _sum_valid(terms, valid)
 
 
-def _is_traced(arrays: Any) -> bool:
-    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arrays))
-
-
 def _arrays(*values: Any) -> list[Any]:
     """Convert to one floating type, keeping concrete float64 whatever JAX's precision."""
-    if _is_traced(values):
+    if has_tracers(values):
         traced = [jnp.asarray(v) for v in values]
         return [a.astype(jnp.result_type(float, *traced)) for a in traced]
     arrays = [v if isinstance(v, jax.Array) else np.asarray(v) for v in values]
@@ -335,7 +343,7 @@ def _without_padding(chain: Chain, valid: Array | None) -> Chain:
     """Put independent standard normals in the padding, so that NaN there reaches no gradient."""
     if valid is None:
         return chain
-    mask, identity = valid[..., None, None], jnp.eye(chain.mean.shape[-1], dtype=chain.mean.dtype)
+    mask, identity = valid[..., None, None], jnp.eye(chain.mean.shape[-1], dtype=chain.scale.dtype)
     return Chain(
         jnp.where(valid[..., None], chain.mean, 0),
         jnp.where(mask, chain.gain, 0),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from numpyro.distributions import Distribution, constraints
 
+from .._jax import contents, has_tracers
 from ..data import as_array
 from ..drifts import LinearDrift
 from ._dynamics import Dynamics
@@ -58,6 +60,37 @@ def _checked(sde: Dynamics) -> Dynamics:
     return sde.replace(noise_shape=shape)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Traced:
+    """A function of one state, with what it closed over as leaves."""
+
+    constants: list[Any]
+    program: Any = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Array:
+        return jax.core.eval_jaxpr(
+            self.program, self.constants, *map(jnp.asarray, jax.tree.leaves(args))
+        )[0]
+
+
+def _with_tracers_as_leaves(sde: Dynamics) -> Dynamics:
+    def lifted(function: Any) -> Any:
+        if not isinstance(function, jax.tree_util.Partial) or not has_tracers(
+            contents(function.func)
+        ):
+            return function
+        state = jax.ShapeDtypeStruct(sde.event_shape[1:], sde.times.dtype)
+        step = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[-1:], a.dtype), sde.steps)
+        time = jax.ShapeDtypeStruct((), step.start.dtype)
+        extra = () if step.inputs is None else (step.inputs,)
+        traced = jax.make_jaxpr(lambda *a: jnp.asarray(function(*a)))(state, time, *extra)
+
+        return _Traced(list(traced.consts), traced.jaxpr)
+
+    return sde.replace(drift=lifted(sde.drift), diffusion=lifted(sde.diffusion))
+
+
 class LatentSDE(Distribution):
     """The path of ``dx = (drift(x, t) + forcing) dt + diffusion dW`` on a grid.
 
@@ -66,6 +99,7 @@ class LatentSDE(Distribution):
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("_dynamics",)
+    pytree_aux_fields = ("_times_rank",)
 
     drift, diffusion, initial, times, inputs, forcing, method = (
         property(operator.attrgetter(f"_dynamics.{name}"))
@@ -114,7 +148,24 @@ class LatentSDE(Distribution):
         noise = _as_pytree(diffusion) if callable(diffusion) else diffusion
         arrays = initial, times, inputs, forcing, steps, valid, unchecked
         self._dynamics = _checked(Dynamics(_as_pytree(drift), noise, *arrays, method, *shapes))
+        self._times_rank = times.ndim
         super().__init__(*shapes, validate_args=validate_args)
+
+    def tree_flatten(self) -> Any:
+        # The functions may close over a caller's tracers, which then have to be leaves too.
+        lifted = copy.copy(self)
+        lifted._dynamics = _with_tracers_as_leaves(self._dynamics)
+        return Distribution.tree_flatten(lifted)
+
+    @property
+    def _mapped_shape(self) -> tuple[int, ...]:
+        """The leading axes that ``vmap`` has added to every array."""
+        shape = getattr(self._dynamics.times, "shape", ())
+        return shape[: max(len(shape) - self._times_rank, 0)]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._mapped_shape + self._dynamics.batch_shape
 
     @property
     def support(self) -> Any:
@@ -128,6 +179,8 @@ class LatentSDE(Distribution):
 
     def expand(self, batch_shape: Any) -> LatentSDE:
         batch_shape = tuple(batch_shape)
+        if self._mapped_shape:
+            return Distribution.expand(self, batch_shape)  # type: ignore[return-value]
         if broadcast_batch(path=self.batch_shape, plate=batch_shape) != batch_shape:
             raise ValueError(f"Cannot expand batch shape {self.batch_shape} to {batch_shape}.")
         expanded = copy.copy(self)
@@ -141,16 +194,30 @@ class LatentSDE(Distribution):
         if value.shape[-2:] != self.event_shape:
             raise ValueError(f"A path must end in shape {self.event_shape}, got {value.shape}.")
         batch = jnp.broadcast_shapes(value.shape[:-2], self.batch_shape)
+        if self._mapped_shape:
+            axis, value = (
+                len(batch) - len(self.batch_shape),
+                jnp.broadcast_to(value, batch + self.event_shape),
+            )
+            return jax.vmap(LatentSDE.log_prob, (0, axis), axis)(self, value)
         path = hold_last(jnp.broadcast_to(value, batch + self.event_shape), self._dynamics.valid)
         return self.initial.log_prob(path[..., 0, :]) + self._dynamics.transition_log_prob(path)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Simulate paths; padding repeats the last real state."""
+        if self._mapped_shape:
+            each = jax.vmap(lambda one, key: one.sample(key, sample_shape), 0, len(sample_shape))
+            return each(self, jax.random.split(key, self._mapped_shape[0]))
         first_key, noise_key = jax.random.split(key)
         first = self.initial.expand(self.batch_shape).sample(first_key, sample_shape)
         first = jnp.asarray(first, float)
         noise = jax.random.normal(noise_key, first.shape[:-1] + self._dynamics.innovation_shape)
         return self._dynamics.integrate(first, noise)
+
+
+def is_mapped(distribution: LatentSDE) -> bool:
+    """Whether it was returned from ``vmap``, and so holds one ``Dynamics`` for each member."""
+    return bool(distribution._mapped_shape)
 
 
 def dynamics_of(distribution: LatentSDE) -> Dynamics:

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array
+from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import sum_rightmost
 
 from ..chain import linalg
@@ -50,6 +51,11 @@ class MaybeMissing(dist.Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
         entries = split_entries(self, value)
         return sum_rightmost(entries.log_prob(), self.event_dim - entries.base.event_dim)
+
+
+@promote_batch_shape.register
+def _after_scan(stacked: MaybeMissing) -> MaybeMissing:
+    return MaybeMissing(promote_batch_shape(stacked.base_dist))
 
 
 class Entries(NamedTuple):

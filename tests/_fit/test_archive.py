@@ -196,3 +196,21 @@ def test_a_fit_saved_in_version_1_still_loads():
     exact = fitted.level_oracle(*LEVEL_ARGS, recorded["noise"])
     draws = result.sample_posterior(KEY, 500)["level"][:, None]
     fitted.assert_gaussian(draws, exact.mean[0, 1], exact.covariance[0, 1:, 1:], 0.15)
+
+
+@pytest.mark.parametrize(
+    "key", [jax.random.key(0, impl="rbg"), jax.random.PRNGKey(0), 0], ids=["rbg", "raw", "int"]
+)
+def test_a_fit_that_needed_its_start_loads_and_resumes_with_any_key(key, tmp_path):
+    def model(y):
+        top = numpyro.param("top", 1.0, constraint=dist.constraints.positive)
+        x = latent_sde("x", LinearDrift(-1.0), 1.0, dist.Normal(jnp.zeros(1)), np.arange(3.0))
+        observe("y", dist.Normal(x[:, 0] + top, 1.0), y)
+        observe("floor", dist.Uniform(0.0, top), 2.0)
+
+    sing, y = SING(model), np.array([9.0, 10.0, 11.0])
+    result = sing.run(key, 100, y, init_params={"top": 5.0}, progress_bar=False)
+    result.save(tmp_path / "fit")
+    resumed = fitted.run(sing, y, init_state=sing.load(tmp_path / "fit", y).state)
+    assert resumed.converged
+    assert_allclose(resumed.params["top"], result.params["top"], rtol=1e-4)

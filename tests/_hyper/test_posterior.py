@@ -254,3 +254,17 @@ def test_k_hat_finds_the_shape_of_a_pareto_tail(shape):
     smoothed, k_hat = _importance.smooth(np.log(weights))
     assert_allclose(k_hat, shape, atol=0.03)
     assert_allclose(smoothed, weights / weights.sum(), rtol=0.25)
+
+
+def test_a_large_k_hat_alone_rejects_the_weights(default, monkeypatch):
+    def heavy_tailed(log_weights):
+        weights = np.ones(len(log_weights))
+        weights[0] = 10.0
+        return weights / weights.sum(), 0.9
+
+    monkeypatch.setattr(_importance, "smooth", heavy_tailed)
+    monkeypatch.setattr(_importance, "_BATCHES", ((512, False),))
+    with pytest.warns(
+        ApproximationWarning, match=r"k-hat 0.90, effective sample size 4\d\d of 512"
+    ):
+        SING(model, posterior="importance").run(KEY, 100, DATA, progress_bar=False)

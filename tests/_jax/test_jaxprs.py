@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from numpyro_sing._jax.constant_axes import sparing
 from numpyro_sing._jax.degree import degrees
 from numpyro_sing._jax.loops import hoist, map_chunks, sum_over
 from numpyro_sing.chain.linalg import matvec
@@ -46,32 +45,6 @@ def test_hoisting_keeps_the_value_and_moves_the_invariant_part():
     found = jax.jit(both)(jnp.arange(3.0), jnp.ones(3))
     assert_allclose(found["y"], 2 * np.sin(np.arange(3)) + 1)
     assert_allclose(found["a"], np.arange(3))
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda x, y: y * jnp.exp(-jnp.sum((x[..., None, :] - y[0, :, :2][:3]) ** 2, -1)),
-        lambda x, y: jax.nn.softplus(x @ y[0, :2]) - jax.scipy.special.xlogy(y, x[..., :1] ** 2),
-        lambda x, y: jnp.einsum("btd,btn->dn", x, y) + x.sum((0, 1))[:, None],
-        lambda x, y: jnp.where(y[:, 1::2, 0] > 0, x[:, 1::2, 1], jnp.cumsum(x, 1)[:, :2, 0]).T,
-        lambda x, y: jnp.concatenate([x[:, :0], x[:, jnp.array([3, 1])]], 1).reshape(-1),
-        lambda x, y: jax.lax.scan(lambda c, v: (c + v, c), x[0], x)[1].max(1),
-    ],
-)
-def test_broadcasting_late_keeps_the_value(function):
-    y, state = np.random.default_rng(0).normal(size=(2, 5, 3)), jnp.array([0.3, -1.2])
-
-    def on_constant_path(state):
-        return function(jnp.broadcast_to(state, (2, 5, 2)), y)
-
-    assert_allclose(jax.jit(sparing(on_constant_path, state))(state), on_constant_path(state))
-
-
-def test_broadcasting_late_computes_a_constant_once():
-    late = sparing(lambda s: jnp.exp(jnp.broadcast_to(s, (7, 2)).sum(-1)), jnp.ones(2))
-    (eqn,) = (e for e in jax.make_jaxpr(late)(jnp.ones(2)).eqns if e.primitive.name == "exp")
-    assert eqn.outvars[0].aval.size == 1
 
 
 @given(count=st.integers(1, 12), most=st.integers(1, 13))

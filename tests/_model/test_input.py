@@ -245,7 +245,7 @@ def counted(data):
 
 
 def with_covariate(data):
-    observe("y", dist.Normal(path()[:, 0] + data), data)
+    observe("y", dist.Normal(path()[:, 0] + data), DATA)
 
 
 BAD_MODELS = {

@@ -74,3 +74,9 @@ def test_an_axis_of_the_same_size_is_not_mistaken_for_time_or_trial():
     assert found.posterior["shift"].dims[2:] == ("trial",)
     assert found.posterior["gain"].dims[2:] == ("gain_dim_0",)
     assert found.observed_data["y"].dims == ("trial", "y_dim_1")
+
+
+def test_repeated_draws_do_not_count_as_independent():
+    result = fitted.level()[1]
+    ess = float(az.ess(result.to_arviz(KEY, 4000), var_names=["level"])["level"])
+    assert 0.5 * result.diagnostics.ess < ess < 1.5 * result.diagnostics.ess

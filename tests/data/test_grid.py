@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from numpyro_sing.data._grid import time_grid
 from numpyro_sing.data._limits import TooLargeError
+from numpyro_sing.data._trials import stack_frame
 
 
 def test_unsorted_and_repeated_times():
@@ -95,3 +96,21 @@ def test_traced_times_are_refused():
 def test_absurd_grid_is_refused_with_an_estimate():
     with pytest.raises(TooLargeError, match=r"1e\+13 points needs about 364 TiB.*max_step"):
         time_grid([0, 1e10], 1e-3)
+
+
+def test_the_padded_times_of_stack_frame_share_one_grid():
+    hours = pd.Timestamp("2024-01-01") + pd.to_timedelta([0, 12, 24, 6], "h")
+    frame = pd.DataFrame({"id": list("aaab"), "t": hours, "y": 1.0})
+    stacked = stack_frame(frame, trial="id", time="t", columns="y", unit="D")
+    for given_times in (stacked, stacked.times):
+        times, index = time_grid(given_times, "6h")
+        assert times.tolist() == [0, 0.25, 0.5, 0.75, 1]
+        assert index.tolist() == [[0, 2, 4], [1, 1, 1]]
+
+
+def test_periods_count_from_their_starts():
+    months = pd.period_range("2024-01", periods=3, freq="M")
+    for periods in (months, pd.Series(months), list(months)):
+        assert time_grid(periods, None, unit="D")[0].tolist() == [0, 31, 60]
+    with pytest.raises(ValueError, match="not a number followed by one of"):
+        time_grid(months, "1 month", unit="D")

@@ -301,3 +301,17 @@ def test_bad_arguments_name_the_site_and_a_remedy(changes, message):
     arguments = {"drift": cubic, "diffusion": 1.0, "initial": start(), "times": TIMES} | changes
     with pytest.raises(ValueError, match=f"Site 'x': .*{message}"), handlers.seed(rng_seed=0):
         latent_sde("x", **arguments)
+
+
+@pytest.mark.parametrize("drift", [lambda r: LinearDrift(-r), lambda r: lambda x, t: -r * x**3])
+def test_a_latent_sde_can_be_returned_from_vmap(drift):
+    def make(rate):
+        return LatentSDE(drift(rate), rate, dist.Normal(jnp.zeros(1), 0.5), 0.1 * np.arange(4))
+
+    rates = jnp.array([0.5, 1.0, 2.0])
+    mapped = jax.vmap(make)(rates)
+    paths = mapped.sample(jax.random.key(0), (2,))
+    assert mapped.batch_shape == (3,) and paths.shape == (2, 3, 4, 1)
+    each = [make(rate).log_prob(paths[:, i]) for i, rate in enumerate(rates)]
+    assert_allclose(mapped.log_prob(paths), np.stack(each, 1))
+    assert_allclose(jax.vmap(LatentSDE.log_prob)(mapped, paths[0]), np.stack(each, 1)[0])

@@ -1,0 +1,77 @@
+"""Refusing to let a fit answer for other data than it was fitted to."""
+
+from __future__ import annotations
+
+import contextlib
+import weakref
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._jax import contents, float64, has_tracers, require, snapshot
+from .._model import Problem, Program, Values, digest, observed_data, read, split_arguments
+from .draws import Fit
+
+_REMEDY = (
+    "sing.guide holds the posterior for the fitted data. For later times use result.forecast, for "
+    "new trials SING(result.frozen_model()), and for other observations run again."
+)
+_CHECKED: weakref.WeakKeyDictionary[Fit, set[int]] = weakref.WeakKeyDictionary()
+
+
+def _data(problem: Problem, values: Values) -> tuple[Values, Values]:
+    """Each path's shape, and what fixes its posterior: grid, inputs and observations."""
+    reading = read(problem, values)
+    data = {name: [site["value"]] for name, site in observed_data(reading).items()}
+    for name, sde in reading.sdes.items():
+        times = sde.times if sde.valid is None else jnp.where(sde.valid, sde.times, jnp.nan)
+        data[name] = jax.tree.leaves((times, sde.steps.inputs, sde.steps.forcing))
+    return {name: reading.sites[name]["value"][..., :0] for name in reading.sdes}, data
+
+
+def _equal(given: Array, fitted: Array) -> Any:
+    """To float32's precision, since the caller's ``jit`` may have rounded them."""
+    if np.shape(given) != np.shape(fitted):
+        return False
+    given, fitted = jnp.asarray(given, float), jnp.asarray(fitted, float)
+    seen = ~jnp.isnan(fitted)
+    span = jnp.max(fitted, where=seen, initial=-jnp.inf) - jnp.min(
+        fitted, where=seen, initial=jnp.inf
+    )
+    close = jnp.abs(given - fitted) <= 1e-5 * span + 3e-7 * jnp.abs(fitted)
+    return jnp.where(seen, close, jnp.isnan(given)).all()
+
+
+def check_arguments(fit: Fit, args: tuple, kwargs: dict) -> None:
+    """Observations may be left out, and covariates changed. Paths must be the fitted ones."""
+    traced = has_tracers((args, kwargs))
+    with contextlib.nullcontext() if traced else jax.core.eval_context(), float64():
+        mark = digest(contents([args, kwargs]))
+        if not traced and mark in _CHECKED.setdefault(fit, set()):
+            return
+        arguments = split_arguments(args, kwargs, fit.state.structure.passing)
+        program = Program(
+            fit.problem.program.model, arguments._replace(leaves=snapshot(arguments.leaves))
+        )
+
+        def compare(data: list[Array], fitted: Problem, values: Values) -> dict[str, Any]:
+            own_shapes, own = _data(fitted, values)
+            try:
+                shapes, given = _data(Problem(program, data), values)
+            except Exception:  # the model cannot take these arguments, so they ask for nothing
+                return {}
+            same = {
+                name: [a.shape == (shapes | own_shapes)[name].shape] for name, a in shapes.items()
+            }
+            for name in given.keys() & own.keys():
+                same[name] = [*same.get(name, ()), *map(_equal, given[name], own[name])]
+            return {name: jnp.array(flags).all() for name, flags in same.items()}
+
+        found = jax.jit(compare)(arguments.data, fit.problem, fit.values | fit.whole)
+        for name, same in found.items():
+            require(same, f"Site '{name}' was fitted with other data, times or inputs. {_REMEDY}")
+        if not traced:
+            _CHECKED[fit].add(mark)

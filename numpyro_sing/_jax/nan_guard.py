@@ -1,0 +1,46 @@
+"""Keeping NaN constants out of derivatives.
+
+A masked entry passes a zero back, but zero times NaN is NaN. So a covariate that is NaN where the
+observation is missing spoils the gradient, though not the value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .jaxprs import apply_equation, called, interpret
+
+
+def without_nan(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Array]:
+    """``function(argument)`` with 1 for each NaN that meets the argument, and whether one did."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    met = [jnp.zeros((), bool)]
+
+    def clean(value: Any, moves: bool) -> Any:
+        if moves or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            return value
+        if np.ndim(value) == 0 and not isinstance(value, jax.Array):  # the program's own literal
+            return value
+        met.append(jnp.isnan(value).any())
+        return jnp.where(jnp.isnan(value), 1, value)
+
+    def run(program: Any, inputs: list[Any]) -> list[Any]:
+        return interpret(program, inputs, rule, lambda value: (value, False))
+
+    def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
+        values, moves = [value for value, _ in inputs], any(flag for _, flag in inputs)
+        if moves and eqn.primitive.name == "jit":
+            return run(called(eqn), inputs)
+        if moves and any(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars):
+            values = [clean(*pair) for pair in inputs]
+        return [(value, moves) for value in apply_equation(eqn, values)]
+
+    outputs = run(traced, [(leaf, True) for leaf in jax.tree.leaves(argument)])
+    found = jax.tree.unflatten(jax.tree.structure(shapes), [value for value, _ in outputs])
+    return found, jnp.stack(met).any()
