@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -35,6 +36,11 @@ class Diagnostics:
         ess: the effective sample size behind the hyperparameters' draws.
         quadrature_error: the change in the ELBO under a finer rule, in nats.
         ambiguous: for each path, ``(*batch, T)`` flags where a distant path fits about as well.
+        gap: the log-likelihood less the bound at the fitted hyperparameters, in nats; ``None``
+            where it was not measured.
+        log_evidence_error: the Monte Carlo standard error of ``result.log_evidence``; 0 where that
+            is exact, and ``None`` where only the bound is known.
+        corrected: whether the estimates and draws are those of the exact likelihood.
     """
 
     method: str | None
@@ -42,6 +48,9 @@ class Diagnostics:
     ess: float | None
     quadrature_error: float
     ambiguous: dict[str, np.ndarray]
+    gap: float | None = None
+    log_evidence_error: float | None = None
+    corrected: bool = False
 
     @classmethod
     def _of(cls, fit: Fit, quadrature_error: float, tied: dict[str, np.ndarray]) -> Diagnostics:
@@ -49,12 +58,12 @@ class Diagnostics:
         for path in fit.state.structure.paths:
             shape, found = (*fit.batch_shape(path), path.size), tied.get(path.name)
             ambiguous[path.name] = np.zeros(shape, bool) if found is None else found.reshape(shape)
+        own = fit.correction
+        rest = quadrature_error, ambiguous, own.gap, own.error, own.corrected
         if (posterior := fit.state.posterior) is None:
-            return cls(
-                "guide" if fit.learner.guide else None, None, None, quadrature_error, ambiguous
-            )
+            return cls("guide" if fit.learner.guide else None, None, None, *rest)
         k_hat = None if posterior.method == "mcmc" else float(posterior.k_hat)
-        return cls(posterior.method, k_hat, float(posterior.ess), quadrature_error, ambiguous)
+        return cls(posterior.method, k_hat, float(posterior.ess), *rest)
 
 
 class SINGResult:
@@ -101,13 +110,23 @@ class SINGResult:
         return f"SINGResult(converged={self.converged}, steps={len(self.losses)}, loss={last:.4f})"
 
     @property
+    def log_evidence(self) -> float:
+        """log p(y) given the ``param`` sites, with paths and sampled sites integrated out.
+
+        It is that of the bound where ``diagnostics.log_evidence_error`` is ``None``.
+        """
+        if (found := self._fit.correction.log_evidence) is not None:
+            return found
+        return -float(self.losses[-1]) if len(self.losses) else math.nan
+
+    @property
     def state(self) -> SINGState:
         """The state to go on from, with ``init_state`` or ``update``."""
         return self._fit.state
 
     @functools.cached_property
     def paths(self) -> dict[str, GaussMarkovChain]:
-        """Each path's posterior at the fitted hyperparameters, without their uncertainty."""
+        """Each path's Gaussian chain at the fitted hyperparameters, without their uncertainty."""
         structure, paths = self.state.structure, {}
         for path in structure.paths:
             chain = Chain(*(self.params[f"{path.name}_sing_{field}"] for field in Chain._fields))
@@ -131,8 +150,9 @@ class SINGResult:
     def sample_posterior(self, key: Array, num_samples: int) -> dict[str, Array]:
         """Joint, equally weighted draws of all latent and deterministic sites.
 
-        Each path is drawn given its own hyperparameters. Those are resampled from the draws of the
-        run, so they repeat, and are worth at most ``diagnostics.ess`` independent ones.
+        Each path is drawn given its own hyperparameters, exactly if ``diagnostics.corrected``.
+        Those are resampled from the draws of the run, so they repeat, and are worth at most
+        ``diagnostics.ess`` independent ones.
         """
         with float64():
             draws = self._fit.draws(key, num_samples)
@@ -208,6 +228,10 @@ class SINGResult:
             print(
                 f"Hyperparameters by {found.method}: {k_hat}effective sample size {found.ess:.0f}"
             )
+        error = "" if found.log_evidence_error is None else f" ± {found.log_evidence_error:.2f}"
+        gap = "not measured" if found.gap is None else f"{found.gap:.2f} nats"
+        kind = "Exact likelihood" if found.corrected else "The fit is approximate, from the bound"
+        print(f"{kind}: log evidence {self.log_evidence:.2f}{error}; gap {gap}")
 
     def frozen_model(self, exclude: Iterable[str] = ()) -> Callable[..., Any]:
         """The model with its hyperparameters and GP drifts held at their fitted values.
@@ -234,6 +258,7 @@ class SINGResult:
             _check_frozen_shape(site, kept[name])
             return jax.tree.map(jnp.asarray, kept[name])
 
+        @functools.wraps(model, updated=())
         def frozen(*args: Any, **kwargs: Any) -> Any:
             with Fill(fitted, lambda site: site.get("name") in kept):
                 return model(*args, **kwargs)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import os
 import weakref
 from collections.abc import Callable
@@ -13,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.infer import ELBO
-from numpyro.primitives import Messenger
 from tqdm.auto import tqdm
 
 from ._bound import Options
@@ -28,22 +26,14 @@ from ._fit import (
     parameters,
     rebind,
     resume,
+    shares_num_particles,
+    takes,
 )
 from ._hyper import METHODS, as_optimizer, take_step
 from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow
 from ._model import digest
 from ._result import Diagnostics, SINGResult
 from .data import Clock, find_clocks
-
-
-def _takes(model: Callable[..., Any], name: str) -> bool:
-    """Whether the model, or the function inside its handlers, has a parameter of this name."""
-    while isinstance(model, Messenger) and model.fn is not None:
-        model = model.fn
-    try:
-        return name in inspect.signature(model).parameters
-    except (TypeError, ValueError):
-        return False
 
 
 def _refuse_tracing(method: str) -> None:
@@ -58,9 +48,10 @@ def _refuse_tracing(method: str) -> None:
 class SING:
     """Natural-gradient inference for a NumPyro model with ``latent_sde`` sites.
 
-    It mirrors ``numpyro.infer.SVI``. Paths get Gaussian Markov chains, ``param`` sites point
-    estimates, and other latent sites a posterior from the collapsed bound. The work is done in
-    float64 whatever JAX's default is; results come back in that default.
+    It mirrors ``numpyro.infer.SVI``. Paths get Gaussian Markov chains, which then guide a particle
+    filter to the exact posterior of the latent sites and the maximum likelihood of ``param`` sites.
+    The work is done in float64. Results come back in JAX's default precision, or as float64 NumPy
+    arrays where that would visibly round them.
 
     Args:
         model: a NumPyro model.
@@ -84,12 +75,15 @@ class SING:
         optim_steps: optimiser steps in each update of variational EM.
         devices: JAX devices, or a ``Mesh``, among which to divide the trials. They may belong to
             several processes, each of which then makes the same calls with the same arguments.
+        num_particles: of the filter that makes the fit exact. ``None`` chooses, and 0 keeps the
+            Gaussian bound alone. A model with a parameter of this name gets the keyword instead.
         static_kwargs: passed to the model and guide on every call.
 
     Attributes:
         last_result: the result of the latest ``run``, also of one that was interrupted.
     """
 
+    @shares_num_particles
     def __init__(
         self,
         model: Callable[..., Any],
@@ -103,9 +97,10 @@ class SING:
         posterior: str | None = None,
         optim_steps: int | None = None,
         devices: Any = None,
+        num_particles: int | None = None,
         **static_kwargs: Any,
     ) -> None:
-        named = None if _takes(model, "loss") else static_kwargs.get("loss")
+        named = None if takes(model, "loss") else static_kwargs.get("loss")
         if loss or any(isinstance(given, ELBO) for given in (guide, optim, named)):
             raise TypeError(
                 "SING takes no `loss`: it always maximises its own ELBO. Call SING(model), or "
@@ -118,7 +113,9 @@ class SING:
             raise ValueError(f"`posterior` must be None or one of {METHODS}, got {posterior!r}.")
         if optim_steps is not None and optim_steps < 1:
             raise ValueError(f"`optim_steps` must be at least 1, got {optim_steps}.")
-        options = Options(expectation, num_nodes, parallel, as_mesh(devices)).checked()
+        options = Options(
+            expectation, num_nodes, parallel, as_mesh(devices), num_particles
+        ).checked()
         self.model, self.static_kwargs = model, static_kwargs
         self.last_result: SINGResult | None = None
         self._posterior, self._guide = posterior, Guide(static_kwargs)
@@ -245,7 +242,11 @@ class SING:
 
     def _keep(self, run: Run, clocks: tuple[Clock, ...]) -> SINGResult:
         fit = Fit(
-            self._engine, run.problem.replace(structure=run.state.structure), run.state, clocks
+            self._engine,
+            run.problem.replace(structure=run.state.structure),
+            run.state,
+            run.correction,
+            clocks,
         )
         diagnostics = Diagnostics._of(fit, run.quadrature_error, run.tied)
         losses = np.array(run.losses)

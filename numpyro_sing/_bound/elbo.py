@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._jax import compiled, split_trials
-from .._model import Path, PathKind, Problem, Reading, TermKind, Values, read, term_entries
+from .._model import Path, PathKind, Problem, Reading, TermKind, Values, constant_terms, read
 from ..chain import Chain, entropy
 from .gp_statistics import Inducing, best_inducing, gp_statistics, transition_integrand
 from .likelihood import attribute, expect_joint, expect_local, expect_quadratic
@@ -82,9 +82,7 @@ def evaluate(
     reading, chains = read(problem, values), split_trials(structure.mesh, chains)
     valid = {name: sde.real_points for name, sde in reading.sdes.items()}
     inducing = _drift_posteriors(problem, reading, chains) if inducing is None else inducing
-    constant = [term.name for term in structure.terms_of(TermKind.CONSTANT)]
-    parts = term_entries(problem, values, constant, reading).values()
-    rest = sum((part.sum() for part in parts), jnp.zeros(()))
+    rest = constant_terms(problem, values, reading)
     rest -= sum(posterior.divergence() for posterior in inducing.values())
 
     joint: dict[str, Array] = {}

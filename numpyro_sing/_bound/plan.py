@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._model import Path, PathKind, Structure, Term, TermKind
 from .rules import KINDS, Rule, choose_rule, for_drift, for_joint_paths
 
@@ -16,6 +18,7 @@ class Options(NamedTuple):
     num_nodes: int | None = None
     parallel: bool | None = None
     mesh: Any = None
+    num_particles: int | None = None
 
     @property
     def quadrature(self) -> str | None:
@@ -33,7 +36,14 @@ class Options(NamedTuple):
             raise ValueError(
                 f"`num_nodes` must be a positive whole number, got {self.num_nodes!r}."
             )
-        return self
+        count = self.num_particles
+        if count is not None and (
+            not isinstance(count, int | np.integer) or count < 0 or count == 1
+        ):
+            raise ValueError(
+                f"`num_particles` must be None, 0 or a whole number from 2 up, got {count!r}."
+            )
+        return self._replace(num_particles=None if count is None else int(count))
 
 
 def _choose_rules(path: Path, terms: list[Term], options: Options) -> Path:

@@ -6,6 +6,7 @@ from .earlier_state import rebind, resume
 from .engine import Engine
 from .first_state import first_state
 from .guide import Guide, parameters
+from .keywords import shares_num_particles, takes
 from .marginalize import marginalize
 from .run import Run
 from .state import SINGState

@@ -1,14 +1,15 @@
 """Saved fits: a NumPy ``.npz`` archive of plain arrays with a JSON header.
 
-Version 1 holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred`` and
+A file holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred`` and
 ``relaxation``; ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; and where they
 exist ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
-``posterior/chains/<path>/<field>``. A change to these, or to what they mean, needs a new version
-and a migration in ``_read``.
+``posterior/chains/<path>/<field>``. Version 2 adds ``passing`` and ``correction`` to the header. A
+change to these, or to what they mean, needs a new version and a migration in ``_read``.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import os
 import uuid
@@ -23,15 +24,16 @@ import numpy as np
 from .._hyper import Posterior, stored
 from .._jax import as_key, float64
 from .._model import Layout, Passing, Structure, TermKind
+from .._particles import Method, Sampler
 from .._warnings import SINGWarning, warn
 from ..chain import Chain
 from .draws import Fit
 from .earlier_state import restore
 from .engine import Engine
 from .prepare import Earlier
-from .state import SINGState
+from .state import Correction, SINGState
 
-_FORMAT, _VERSION = "numpyro_sing", 1
+_FORMAT, _VERSION = "numpyro_sing", 2
 _PLAIN = ("step", "step_sizes", "centred", "relaxation")
 _POSTERIOR = ("centre", "scale_tril", "draws", "weights", "elbo", "k_hat", "ess")
 
@@ -73,6 +75,7 @@ def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
         "quadrature_error": float(saved.quadrature_error),
         "elbo": check,
         "passing": structure.passing,
+        "correction": saved.fit.correction._asdict(),
     }
     write(path, header, arrays)
 
@@ -128,6 +131,8 @@ def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             f"'{path}' has format version {version}, which is newer than this release reads "
             f"({_VERSION}). Upgrade numpyro_sing."
         )
+    if version == 1:  # its fits are those of the bound, and its models got tables as arrays
+        header |= {"passing": Passing.CONVERTED, "correction": Correction()._asdict()}
     return header, arrays
 
 
@@ -173,6 +178,10 @@ def _rebuild(
     means = {name: chain.mean for name, chain in state.chains.items()}
     earlier = Earlier(f"The fit in '{path}'", header["sites"], means, header["rules"])
     fit = _matching(path, header, engine, earlier, state, args, kwargs)
+    correction = Correction(**header["correction"])
+    if (sampler := correction.sampler) is not None:
+        correction = correction._replace(sampler=Sampler(Method(sampler[0]), *sampler[1:]))
+    fit = dataclasses.replace(fit, correction=correction)
     tied = {name: np.asarray(arrays[f"ambiguous/{name}"]) for name in names}
     return Saved(
         fit, np.asarray(arrays["losses"]), header["converged"], header["quadrature_error"], tied
@@ -183,7 +192,7 @@ def _matching(
     path: Any, header: Any, engine: Engine, earlier: Earlier, saved: SINGState, *arguments: Any
 ) -> Fit:
     """The fit with these arguments, if they and the model give the ELBO that was saved."""
-    first = Passing(header.get("passing", Passing.CONVERTED))  # all that version 1 knew
+    first = Passing(header["passing"])
     earlier = earlier._replace(passing=(first, *(other for other in Passing if other != first)))
     problem, state = restore(engine, earlier, saved, *arguments)
     found = engine.checksum(problem, state)

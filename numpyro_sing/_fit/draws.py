@@ -25,12 +25,13 @@ from .._model import (
     read,
     to_values,
 )
+from .._particles import exact_paths
 from .._paths import solve, solve_batch
 from ..chain import sample
 from ..data import Clock
 from ..distributions import hold_last
 from .engine import Engine
-from .state import SINGState
+from .state import Correction, SINGState
 
 Summary = Callable[[Reading, Array], Any]
 _CHUNK_NUMBERS = 2**20
@@ -54,17 +55,21 @@ def _draw(
     chains: Chains,
     inducing: dict[str, Inducing],
     keys: Array,
+    paths: Values,
     *,
     summary: Summary,
 ) -> Any:
+    """``summary`` for each key, with draws of the chains unless ``paths`` are given."""
     facts = describe.__wrapped__(problem, values)  # type: ignore[attr-defined]
 
-    def one(bits: Array) -> Any:
+    def one(bits: Array, paths: Values) -> Any:
         key = jax.random.wrap_key_data(bits, impl="threefry2x32")
         keys, drawn = iter(jax.random.split(key, len(chains) + len(inducing) + 1)), {}
         for name, chain in chains.items():
             noise = jax.random.normal(next(keys), chain.mean.shape)
-            path = sample(chain, noise, parallel=problem.structure.parallel)
+            path = (
+                paths[name] if paths else sample(chain, noise, parallel=problem.structure.parallel)
+            )
             drawn[name] = hold_last(path, facts["valid"][name])
         for name, (mean, scale) in inducing.items():
             whitened = mean + (scale @ jax.random.normal(next(keys), (mean.size,))).reshape(
@@ -75,7 +80,7 @@ def _draw(
             read(problem, values | drawn, jax.random.fold_in(key, 2**31 - 1)), next(keys)
         )
 
-    return jax.vmap(one)(keys)
+    return jax.vmap(one)(keys, paths)
 
 
 def latent_sites(reading: Reading, key: Array) -> Values:
@@ -95,6 +100,7 @@ class Fit:
     engine: Engine
     problem: Problem
     state: SINGState
+    correction: Correction = Correction()
     clocks: tuple[Clock, ...] = ()  # of the times among the arguments that were once datetimes
 
     @property
@@ -201,14 +207,22 @@ class Fit:
         numbers += sum(term.size for term in self.state.structure.terms)
         size = 1 if sampled else math.ceil(count / math.ceil(count * numbers / _CHUNK_NUMBERS))
         keys = random.integers(2**32, size=(-(-count // size), size, 2), dtype=np.uint32)
-        if sampled:
-            drawn = self._hyperparameter_draws(random, count, shuffled)
-            settings: Any = ((values, *self.conditional(values)) for values in drawn)
+        drawn = self._hyperparameter_draws(random, count, shuffled) if sampled else None
+        settings: Any
+        if (sampler := self.correction.sampler) is not None:
+            exact = exact_paths(
+                self.problem, sampler, self.values, self.chains, drawn, (len(keys), size), random
+            )
+            settings = ((own, self.chains, {}, paths) for own, paths in exact)
+        elif drawn is not None:
+            settings = ((values, *self.conditional(values), {}) for values in drawn)
         else:
-            settings = [(self.values, self.chains, self.inducing)] * len(keys)
+            settings = [(self.values, self.chains, self.inducing, {})] * len(keys)
         parts = [
-            jax.device_get(_draw(self.problem, values | self.whole, *rest, own, summary=summary))
-            for own, (values, *rest) in zip(keys, settings, strict=True)
+            jax.device_get(
+                _draw(self.problem, values | self.whole, *rest, own, paths, summary=summary)
+            )
+            for own, (values, *rest, paths) in zip(keys, settings, strict=True)
         ]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
 

@@ -33,6 +33,7 @@ from .._model import (
     stamp,
     survey,
 )
+from .._particles import check_particles
 from .._warnings import SINGWarning, warn
 from ..data import TooLargeError, as_array
 
@@ -198,6 +199,8 @@ def prepare(
         options.mesh,
         lambda: digest(jax.tree.leaves((problem.data, problem.program.constants, key, given))),
     )
+    if options.num_particles:
+        check_particles(found.structure, options.num_particles)
     check_survey(found, starting=earlier is None)
     held = contents(binder.model) + contents(arguments.leaves)
     check_rounding([*arguments.given, *held], found.facts["grid"])

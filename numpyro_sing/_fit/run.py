@@ -6,14 +6,15 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._bound import check_quadrature, with_light_nodes
-from .._hyper import SLOW_TOLERANCE, TIGHT, Collapsed, Progress, infer_posterior
+from .._hyper import SLOW_TOLERANCE, Progress
 from .._jax import generator
-from .._model import POSITIVE_REMEDY, Problem, outlines, per_coordinate
-from .._paths import challenge
+from .._model import POSITIVE_REMEDY, Problem, Values, outlines
+from .._paths import Solution, challenge
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
 from .checks import check_grid, check_independence, check_noise
+from .correction import Corrector
 from .engine import Engine
-from .state import SINGState
+from .state import Correction, SINGState
 
 _MAX_RESTARTS = 3
 
@@ -30,7 +31,7 @@ class Run(Progress):
         self.may_refine &= engine.options.num_nodes is None
         self.converged = False
         self.tied: dict[str, np.ndarray] = {}
-        self.quadrature_error = 0.0
+        self.quadrature_error, self.correction = 0.0, Correction()
         self._restarts = _MAX_RESTARTS
 
     def optimize(self) -> bool:
@@ -50,10 +51,15 @@ class Run(Progress):
             ):
                 reason += f" The model is not finite at states close to the path. {POSITIVE_REMEDY}"
             warn(f"SING did not converge. {reason}", ConvergenceWarning)
+            self.correction = Corrector(self, "gaussian", 0, {}).uncorrected()._replace(error=None)
         else:
-            self.warn_of_approximations()
-        if self.state.structure.sampled and self.learner.guide is None:
-            self._infer(method if converged else "gaussian")
+            values, solution = self.here()
+            corrector = Corrector(self, method, self.engine.options.num_particles, self.tied)
+            self.correction = corrector()
+            if self.state.posterior is None:
+                values, solution = self.here()
+            self.warn_of_approximations(values, solution, corrector.modes_answered)
+        self.bar.set_description("")
         self.converged = converged
 
     def _smooth_kinks(self) -> bool:
@@ -103,13 +109,15 @@ class Run(Progress):
         )
         return False
 
-    def warn_of_approximations(self) -> None:
-        values, solution = self.here()
+    def warn_of_approximations(
+        self, values: Values, solution: Solution, modes_answered: bool = False
+    ) -> None:
         check_grid(self.problem, values, solution.chains)
-        check_noise(self.problem, values, solution.chains)
-        check_independence(self.state.structure)
+        if not self.correction.corrected:
+            check_noise(self.problem, values, solution.chains)
+            check_independence(self.state.structure)
         for name, tied in self.tied.items():
-            if tied.any():
+            if tied.any() and not modes_answered:
                 trial, time = np.argwhere(tied)[0]
                 warn(
                     f"Site '{name}': the posterior has several modes. A distant path fits about as "
@@ -118,17 +126,3 @@ class Run(Progress):
                     "prior or more data, or use MCMC; see result.diagnostics.ambiguous.",
                     ApproximationWarning,
                 )
-
-    def _infer(self, method: str | None) -> None:
-        self.bar.set_description("Sampling hyperparameters")
-        collapsed = Collapsed(self.problem, self.state.centred)
-        free = per_coordinate(self.state.structure, "sampled")
-        mode = collapsed.at(self.learner.position(self.state), self.state.chains, TIGHT)
-        curvature = self.learner.curvature(collapsed, mode, self.state, free)
-        random = generator(self.state.rng_key, 4)
-        posterior = infer_posterior(
-            collapsed, mode, curvature, method, random, lambda: self.bar.update(0)
-        )
-        self.state = self.state.replace(posterior=posterior)
-        self.rebase(-float(posterior.elbo))
-        self.bar.set_description("")

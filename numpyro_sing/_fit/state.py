@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 
 from .._hyper import Iterate, Posterior
 from .._model import Layout
+from .._particles import Sampler
 
 
 @jax.tree_util.register_dataclass
@@ -20,3 +22,13 @@ class SINGState(Iterate):
 
     layout: Layout
     posterior: Posterior | None = None
+
+
+class Correction(NamedTuple):
+    """How the bound stands to the likelihood. ``None`` is for what is not known."""
+
+    log_evidence: float | None = None
+    error: float | None = None
+    gap: float | None = None
+    corrected: bool = False
+    sampler: Sampler | None = None  # draws exact paths, where the chains do not

@@ -1,8 +1,10 @@
 """Hyperparameters: the collapsed bound, the ways of learning them, and their posterior."""
 
 from .bfgs import Search
-from .collapsed import MAX_INNER_STEPS, TIGHT, Collapsed
+from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point
 from .em import EM, as_optimizer
+from .exact import Exact
+from .gap_surface import Peak, find_peak, round_size
 from .guided_em import GuidedEM
 from .learner import Iterate, Learner, stored, take_step
 from .marginal import collapsed_likelihood

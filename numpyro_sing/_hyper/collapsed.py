@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._bound import Chains, slope
-from .._model import Problem, per_coordinate, pull_back, to_values
+from .._model import Problem, Values, per_coordinate, pull_back, to_values
 from .._paths import Solution, solve
 
 TIGHT = 1e-10  # inner tolerance for gradients that are differenced
@@ -27,6 +27,7 @@ class Point(NamedTuple):
     log_jacobian: Array
     gradient: Array | None
     solution: Solution
+    values: Values
 
     @property
     def value(self) -> float:
@@ -38,6 +39,9 @@ class Collapsed:
     problem: Problem
     centred: Any
     fixed: Any = 0.0
+    tilt: Any = (
+        None  # gives an estimate of the gap, which ``at`` adds to the log Jacobian, and its slope
+    )
 
     @property
     def rough_steps(self) -> int:
@@ -58,7 +62,10 @@ class Collapsed:
         values, log_jacobian = to_values(self.problem, position, self.centred)
         solution = solve(self.problem, values, chains, tolerance, steps, fixed=self.fixed)
         found = self.gradient(position, solution, values) if gradient else None
-        return Point(position, solution.elbo, log_jacobian, found, solution)
+        if self.tilt is not None:
+            level, rise = self.tilt(position)
+            log_jacobian, found = log_jacobian + level, None if found is None else found + rise
+        return Point(position, solution.elbo, log_jacobian, found, solution, values)
 
     def gradient(self, position: Any, solution: Solution, values: Any = None) -> Array:
         """The gradient with the chains held at ``solution``."""

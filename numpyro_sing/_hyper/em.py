@@ -13,9 +13,9 @@ from numpyro.optim import optax_to_numpyro
 
 from .._bound import active_steps, evaluate
 from .._jax import compiled
-from .._model import PathKind, Problem, Survey, Values, constrain, flatten, read
+from .._model import PathKind, Problem, Survey, Values, constrain, flatten, read, unflatten
 from .._paths import Solution, solve_batch
-from .collapsed import MAX_INNER_STEPS
+from .collapsed import MAX_INNER_STEPS, Point
 from .em_stopping import has_levelled
 from .learner import Learner
 from .output_newton import newton_step, output_sites
@@ -61,6 +61,10 @@ class EM(Learner):
 
     def position(self, state: Any) -> Any:
         return flatten(state.structure.hypers, self.optim.get_params(state.search))
+
+    def placed(self, problem: Problem, state: Any, point: Point) -> Any:
+        free = unflatten(state.structure.hypers, jnp.asarray(point.position))
+        return state.replace(search=self.optim.init(free), chains=point.solution.chains)
 
     def loss(self, problem: Problem, state: Any) -> Array:
         values, extra = self.values(problem, state)

@@ -3,17 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import logsumexp, softmax
+
+from .mixture import STRATUM, Mixture, fit_mixture, weighted_moments
 
 K_HAT_LIMIT = 0.7
 ESS_TARGET = 500
 # Draws, and whether they come from a wider proposal that keeps the weights small in the tails.
-_BATCHES = ((256, False), (128, True), (256, False), (256, False), (128, True), *[(512, False)] * 6)
+_BATCHES = (
+    (256, False),
+    (128, True),
+    (256, False),
+    (256, False),
+    (128, True),
+    *[(512, False)] * 10,
+)
+_POOR = 0.2  # effective draws a draw, under which one Student-t gives way to a mixture
+_HOPELESS = 0.02  # and under which sampling ends, once mixtures have had their turn
+_MIXTURE_LIMIT = 12  # dimensions; with more, a few thousand draws cannot shape several components
 _EVEN = 5.0  # weights within this multiple of their mean
 
 
@@ -21,6 +33,8 @@ class Weighted(NamedTuple):
     draws: np.ndarray
     weights: np.ndarray
     k_hat: float
+    evidence: float = math.nan  # the log of the density's integral
+    error: float = math.nan
 
     @property
     def ess(self) -> float:
@@ -34,8 +48,7 @@ class Weighted(NamedTuple):
         ) < _EVEN * np.isfinite(self.k_hat)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        mean = self.weights @ self.draws
-        return mean, (self.weights * (self.draws - mean).T) @ (self.draws - mean)
+        return weighted_moments(self.draws, self.weights)
 
 
 def _fit_pareto(excess: np.ndarray) -> tuple[float, float]:
@@ -67,42 +80,51 @@ def smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return weights / weights.sum(), float(shape)
 
 
-def _uniform(count: int, dim: int, random: np.random.Generator) -> np.ndarray:
-    points = stats.qmc.Sobol(dim, seed=random).random_base2(math.ceil(math.log2(count)))[:count]
-    return np.clip(points, 1e-12, 1 - 1e-12)
-
-
-def normal_draws(count: int, dim: int, random: np.random.Generator) -> np.ndarray:
-    return ndtri(_uniform(count, dim, random))
+def weigh(draws: np.ndarray, log_weights: np.ndarray, batches: Sequence[int]) -> Weighted:
+    """The ``batches`` are the numbers of draws from each proposal, in order."""
+    weights, k_hat = smooth(log_weights)
+    if not np.isfinite(log_weights).any():
+        return Weighted(draws, weights, k_hat)
+    shares = np.split(softmax(log_weights), np.cumsum(batches)[:-1])
+    strata = [part.reshape(max(2, len(part) // STRATUM), -1).sum(1) for part in shares]
+    error = math.sqrt(sum(len(sums) * sums.var(ddof=1) for sums in strata))
+    return Weighted(draws, weights, k_hat, logsumexp(log_weights) - math.log(len(draws)), error)
 
 
 def importance_sample(
-    log_density: Callable[[np.ndarray], np.ndarray], dim: int, random: np.random.Generator
+    log_density: Callable[[np.ndarray], np.ndarray],
+    dim: int,
+    random: np.random.Generator,
+    noise: float = 0.0,
 ) -> Weighted:
-    """Sample a density that is roughly standard normal.
+    """Sample a density that is roughly standard normal, and estimated with this ``noise``.
 
-    Each batch comes from a Student-t fitted to the draws so far, and all are weighted against the
-    mixture of these. Sampling ends early where it is plainly failing.
+    Each batch comes from a Student-t, or a mixture of them, fitted to the draws so far, and all are
+    weighted against the mixture of these. Sampling ends early where it is plainly failing.
     """
-    mean, covariance = np.zeros(dim), np.eye(dim) * (1 + 0.3 / math.sqrt(dim))
-    proposals, draws, values = [], np.zeros((0, dim)), np.zeros(0)
+    covariance = np.eye(dim) * (1 + 0.3 / math.sqrt(dim))
+    proposal = single = Mixture(np.ones(1), np.zeros((1, dim)), covariance[None])
+    used, draws, values = [], np.zeros((0, dim)), np.zeros(0)
     for count, wide in _BATCHES:
-        freedom, shape = 4 + dim, covariance * (1 + 6 / dim if wide else 1)
-        uniform = _uniform(count, dim + 1, random)
-        radius = np.sqrt(freedom / stats.chi2.ppf(uniform[:, -1:], freedom))
-        batch = mean + radius * ndtri(uniform[:, :-1]) @ np.linalg.cholesky(shape).T
-        proposals.append((count, stats.multivariate_t(mean, shape, freedom, allow_singular=True)))
+        used.append((count, proposal.widened(1 + 6 / dim if wide else 1)))
+        batch = used[-1][1].draw(count, random)
         draws, values = np.concatenate([draws, batch]), np.concatenate([values, log_density(batch)])
-        mixture = logsumexp([math.log(n) + t.logpdf(draws) for n, t in proposals], 0)
-        found = Weighted(draws, *smooth(values - mixture))
+        mixture = logsumexp(
+            [math.log(n / len(draws)) + own.log_density(draws) for n, own in used], 0
+        )
+        found = weigh(draws, values - mixture, [n for n, _ in used])
         if found.ess >= ESS_TARGET and (
             found.k_hat < K_HAT_LIMIT or (found.reliable and len(draws) > 1500)
         ):
             break
-        if len(draws) >= 1500 and found.ess < 0.03 * len(draws):
+        efficiency = found.ess / len(draws) * math.exp(noise**2)
+        if len(draws) >= 2500 and efficiency < _HOPELESS:
             break
-        trust = found.ess / (found.ess + 3 * dim)
-        new_mean, new_covariance = found.moments()
-        mean = mean + trust * (new_mean - mean)
-        covariance = covariance + trust * (1.05 * new_covariance - covariance)
+        trust, (mean, covariance) = found.ess / (found.ess + 3 * dim), found.moments()
+        proposal = single = single._replace(
+            means=single.means + trust * (mean - single.means),
+            shapes=single.shapes + trust * (1.05 * covariance - single.shapes),
+        )
+        if len(used) > 2 and (efficiency < _POOR or not found.reliable) and dim <= _MIXTURE_LIMIT:
+            proposal = fit_mixture(draws, found.weights, random)
     return found

@@ -39,6 +39,7 @@ class Learner(abc.ABC):
 
     guide: Any = None  # holds the sampled sites, which otherwise get their posterior afterwards
     guide_sites: Collection[str] = ()  # the guide's own parameters
+    has_curvature = False  # it keeps an estimate, so that measuring one is cheap
     anneals = False  # it can begin with relaxed noise
 
     def __init__(self, step_size: Any) -> None:
@@ -86,6 +87,10 @@ class Learner(abc.ABC):
         """Minus the Hessian at ``mode``, in the ``free`` coordinates."""
         guess = np.diag(1e4 / collapsed.reach(mode.position)[free] ** 2)
         return measure_curvature(collapsed, mode, guess, free).matrix
+
+    def placed(self, problem: Problem, state: Any, point: Point) -> Any:
+        """The state with its hyperparameters and chains moved to ``point``."""
+        return state.replace(chains=point.solution.chains)
 
     def forget(self, search: Any, stale: Any) -> Any:
         """Drop what was learned of the objective if it is ``stale``, which may be traced."""

@@ -19,11 +19,14 @@ from .._jax import new_key
 from .._model import per_coordinate
 from .._warnings import ApproximationWarning, warn
 from .collapsed import TIGHT, Collapsed, Point
-from .importance import ESS_TARGET, Weighted, importance_sample, normal_draws, smooth
+from .exact import Exact
+from .importance import ESS_TARGET, Weighted, importance_sample, smooth, weigh
+from .mixture import fit_mixture, normal_draws
 
 METHODS = ("importance", "mcmc", "gaussian")
 IMPORTANCE_LIMIT = 50  # sampled coordinates
 DRAW_TOLERANCE = 5e-3  # nats
+_LEAST_ESS = 100  # of MCMC's draws, at which a mean is known to a tenth of a standard deviation
 
 
 @jax.tree_util.register_dataclass
@@ -47,12 +50,25 @@ class Posterior:
 
 
 class _Whitened:
-    """The log density of the sampled coordinates, in units that make it near standard normal."""
+    """The log density of the sampled coordinates, in units that make it near standard normal.
+
+    ``values`` are those of ``exact``, if there is one. All else is of ``collapsed``.
+    """
 
     def __init__(
-        self, collapsed: Collapsed, mode: Point, axes: np.ndarray, tick: Callable[[], None]
+        self,
+        collapsed: Collapsed,
+        mode: Point,
+        axes: np.ndarray,
+        tick: Callable[[], None],
+        exact: Exact | None,
     ) -> None:
-        self.collapsed, self.chains, self.tick = collapsed, mode.solution.chains, tick
+        self.collapsed, self.chains, self.tick, self.exact = (
+            collapsed,
+            mode.solution.chains,
+            tick,
+            exact,
+        )
         self.free = per_coordinate(collapsed.problem.structure, "sampled")
         self.origin, self.axes = np.asarray(mode.position), np.zeros((len(self.free), len(axes)))
         self.axes[self.free] = axes
@@ -62,16 +78,22 @@ class _Whitened:
             self.origin + self.axes @ draw, self.chains, tolerance, gradient=gradient
         )
 
-    def values(self, draws: np.ndarray) -> np.ndarray:
+    def smooth_values(self, draws: np.ndarray) -> np.ndarray:
         values = np.empty(len(draws))
         for i, draw in enumerate(draws):
             values[i] = self.at(draw).value
             self.tick()
         return np.where(np.isfinite(values), values, -np.inf)
 
+    def values(self, draws: np.ndarray) -> np.ndarray:
+        if self.exact is None:
+            return self.smooth_values(draws)
+        values = self.exact.at(self.origin + draws @ self.axes.T, self.chains)[1]
+        return np.where(np.isfinite(values), values, -np.inf)
+
 
 def _by_mcmc(
-    density: _Whitened, guess: Weighted | None, key: Array
+    density: _Whitened, guess: Weighted | None, random: np.random.Generator
 ) -> tuple[Weighted, float, str | None]:
     dim = density.axes.shape[1]
 
@@ -93,18 +115,28 @@ def _by_mcmc(
         max_tree_depth=7,
     )
     mcmc = MCMC(kernel, num_warmup=300, num_samples=1000, progress_bar=False)
-    mcmc.run(key, init_params=jnp.zeros(dim))
+    mcmc.run(new_key(random), init_params=jnp.zeros(dim))
     draws = np.asarray(mcmc.get_samples())
     ess, r_hat = effective_sample_size(draws[None]).min(), split_gelman_rubin(draws[None]).max()
     divergences = int(np.sum(mcmc.get_extra_fields()["diverging"]))
     trouble = None
-    if not (ess >= 100 and r_hat < 1.05 and divergences <= 10):
+    if not (ess >= _LEAST_ESS and r_hat < 1.05 and divergences <= 10):
         trouble = (
             f"MCMC on the collapsed bound mixed poorly (effective sample size {ess:.0f}, R-hat "
             f"{r_hat:.2f}, {divergences} divergences). Use firmer priors or another "
             "parameterisation, or run NUTS for longer on marginalize(model)."
         )
-    return Weighted(draws, np.full(len(draws), 1 / len(draws)), math.nan), float(ess), trouble
+    found = Weighted(draws, np.full(len(draws), 1 / len(draws)), math.nan)
+    if density.exact is not None:
+        weighted = Weighted(draws, *smooth(density.values(draws) - density.smooth_values(draws)))
+        found, ess = found._replace(weights=weighted.weights), ess * weighted.ess / len(draws)
+        if not weighted.reliable or ess < _LEAST_ESS:
+            trouble = trouble or f"{_weights(weighted)} Use firmer priors, or NUTS on the model."
+    proposal = fit_mixture(draws, found.weights, random)
+    more = proposal.draw(512, random)
+    integral = weigh(more, density.values(more) - proposal.log_density(more), [len(more)])
+    error = integral.error if integral.reliable else math.nan
+    return found._replace(evidence=integral.evidence, error=error), float(ess), trouble
 
 
 def _by_gaussian(
@@ -127,8 +159,8 @@ def _by_gaussian(
         precision *= ratio**rate
     normal = random.standard_normal((256, dim))
     draws = mean + normal / np.sqrt(precision)
-    weights, k_hat = smooth(density.values(draws) + 0.5 * np.sum(normal**2, 1))
-    return Weighted(draws, weights, k_hat), mean, np.diag(1 / precision)
+    proposal = 0.5 * np.sum(np.log(precision / (2 * math.pi)) - normal**2, 1)
+    return weigh(draws, density.values(draws) - proposal, [256]), mean, np.diag(1 / precision)
 
 
 def _improper_sites(collapsed: Collapsed, mode: Point, curvature: np.ndarray) -> list[str]:
@@ -159,8 +191,14 @@ def infer_posterior(
     method: str | None,
     random: np.random.Generator,
     tick: Callable[[], None],
-) -> Posterior:
-    """``curvature`` is minus the Hessian at ``mode`` in the sampled coordinates."""
+    exact: Exact | None = None,
+    noise: float = 0.0,
+) -> tuple[Posterior, float, float]:
+    """The posterior, the log evidence, and its error, which is NaN if the weights are poor.
+
+    ``curvature`` is minus the Hessian at ``mode`` in the sampled coordinates. With ``exact``, whose
+    estimates have this ``noise``, ``collapsed`` only proposes.
+    """
     dim = len(curvature)
     unit = np.sqrt(np.diag(curvature))
     sizes, turn = np.linalg.eigh(curvature / np.outer(unit, unit))
@@ -169,7 +207,7 @@ def infer_posterior(
     axes /= np.maximum(
         1.0, np.max(np.abs(axes) / (100 * collapsed.reach(mode.position)[free, None]), 0)
     )
-    density = _Whitened(collapsed, mode, axes, tick)
+    density = _Whitened(collapsed, mode, axes, tick, exact)
     chosen = method or ("importance" if dim <= IMPORTANCE_LIMIT else "gaussian")
 
     trouble, found = None, None
@@ -180,13 +218,13 @@ def infer_posterior(
             "not fall away from its peak. Give it a proper prior, or remove what is redundant."
         )
     if chosen == "importance":
-        found = importance_sample(density.values, dim, random)
+        found = importance_sample(density.values, dim, random, noise)
         ess = found.ess
         if not (found.reliable and ess >= 0.5 * ESS_TARGET):
             chosen = "mcmc" if method is None else chosen
             trouble = f'{_weights(found)} Use posterior="mcmc".'
     if chosen == "mcmc":
-        found, ess, trouble = _by_mcmc(density, found, new_key(random))
+        found, ess, trouble = _by_mcmc(density, found, random)
     if chosen == "gaussian":
         found, mean, covariance = _by_gaussian(density, random)
         ess = found.ess
@@ -195,7 +233,8 @@ def infer_posterior(
                 f"{_weights(found)} The draws are of a Gaussian fitted to the posterior, and may "
                 'be too narrow or miss its skew. Use posterior="mcmc" for exact ones.'
             )
-        found = found._replace(draws=np.zeros((0, dim)), weights=np.zeros(0))
+        error = found.error if found.reliable else math.nan
+        found = found._replace(draws=np.zeros((0, dim)), weights=np.zeros(0), error=error)
     else:
         assert found is not None
         mean, covariance = found.moments()
@@ -207,8 +246,9 @@ def infer_posterior(
     root = np.linalg.cholesky(covariance)
     triangle = np.linalg.qr((axes @ root).T)[1].T
     triangle *= np.sign(np.diag(triangle))
-    noise = normal_draws(64, dim, random)
-    values = density.values(mean + noise @ root.T) + 0.5 * np.sum(noise**2, 1)
+    normal, bound = normal_draws(64, dim, random), dataclasses.replace(collapsed, tilt=None)
+    values = _Whitened(bound, mode, axes, tick, None).values(mean + normal @ root.T)
+    values += 0.5 * np.sum(normal**2, 1)
     elbo = values[np.isfinite(values)].mean() if np.isfinite(values).any() else mode.value
     elbo += np.log(np.diag(triangle)).sum() + 0.5 * dim * math.log(2 * math.pi)
     centre = density.at(mean, TIGHT)
@@ -217,7 +257,7 @@ def infer_posterior(
     arrays = (centre.position, triangle, draws, found.weights, centre.solution.chains)
     figures = tuple(np.float64(figure) for figure in (elbo, found.k_hat, ess))
     fields: Any = (*jax.device_put(arrays + figures), chosen)
-    return Posterior(*fields)
+    return Posterior(*fields), found.evidence + float(np.linalg.slogdet(axes)[1]), found.error
 
 
 def _weights(found: Weighted) -> str:

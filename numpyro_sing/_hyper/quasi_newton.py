@@ -33,6 +33,8 @@ _REVIEW = 10  # steps of a search between checks of its expectations
 class QuasiNewton(Learner):
     """Each update is one evaluation of the collapsed bound, with the chains refitted."""
 
+    has_curvature = True
+
     def collapsed(self, problem: Problem, state: Any) -> Collapsed:
         return Collapsed(problem, state.centred, self.fixed(state.step))
 
@@ -56,6 +58,12 @@ class QuasiNewton(Learner):
 
     def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
         return to_values(problem, state.search.position, state.centred)
+
+    def placed(self, problem: Problem, state: Any, point: Point) -> Any:
+        search = begin_search(
+            self.collapsed(problem, state), point, np.asarray(state.search.curvature)
+        )
+        return state.replace(search=search, chains=point.solution.chains)
 
     def forget(self, search: Any, stale: Any) -> Any:
         xp: Any = jnp if has_tracers((search, stale)) else np

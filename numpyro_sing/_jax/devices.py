@@ -55,19 +55,21 @@ def split_trials(mesh: Mesh | None, tree: Any) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(_AXIS)))
 
 
-def on_shares(mesh: Mesh | None, function: Callable[[Any, Any], Any], rows: Any) -> Any:
+def on_shares(
+    mesh: Mesh | None, function: Callable[[Any, Any], Any], rows: Any, most: int | None = None
+) -> Any:
     """Run ``function(trials, real) -> (per_trial, total)`` on each device's share of the trials.
 
     The compiler cannot divide a loop over trials by itself. Shares are evened with copies of the
     last trial, which ``real`` marks as not to be counted in ``total``. A share with large arrays is
-    taken a few trials at a time, which keeps the temporaries small.
+    taken a few trials at a time, at ``most``, which keeps the temporaries small.
     """
     leaves = jax.tree.leaves(rows)
     count, size = len(leaves[0]), max(leaf.size for leaf in leaves)
-    most = max(1, _SHARE_NUMBERS * count // size) if on_cpu() else count
+    chunk = most or (max(1, _SHARE_NUMBERS * count // size) if on_cpu() else count)
 
     def in_chunks(share: Any, real: Any) -> Any:
-        return map_chunks(lambda r, fresh: function(r[0], r[1] & fresh), (share, real), most)
+        return map_chunks(lambda r, fresh: function(r[0], r[1] & fresh), (share, real), chunk)
 
     if mesh is None:
         return in_chunks(rows, jnp.ones(count, bool))
@@ -86,9 +88,11 @@ def on_shares(mesh: Mesh | None, function: Callable[[Any, Any], Any], rows: Any)
     return jax.tree.map(lambda a: a[:count], per_row), jax.tree.map(lambda a: a.sum(0), totals)
 
 
-def by_trial(mesh: Mesh | None, function: Callable[..., Any], *arrays: Any) -> Any:
+def by_trial(
+    mesh: Mesh | None, function: Callable[..., Any], *arrays: Any, most: int | None = None
+) -> Any:
     """``function(*arrays)``, for a function that treats each trial alone."""
-    return on_shares(mesh, lambda share, _: (function(*share), None), arrays)[0]
+    return on_shares(mesh, lambda share, _: (function(*share), None), arrays, most)[0]
 
 
 def replicated(mesh: Mesh) -> NamedSharding:

@@ -28,6 +28,10 @@ _LARGE_LOOPS = {
 }
 
 
+# A particle filter runs for longer than it compiles, and full optimisation halves its time.
+_HOT_LOOPS = {"xla_backend_optimization_level": 2, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
     try:
@@ -37,8 +41,8 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(shared: bool) -> dict[str, Any]:
-    wanted = _CPU_OPTIONS | (_LARGE_LOOPS if shared else {})
+def compiler_options(shared: bool, hot: bool = False) -> dict[str, Any]:
+    wanted = _HOT_LOOPS if hot else _CPU_OPTIONS | (_LARGE_LOOPS if shared else {})
     return {k: v for k, v in wanted.items() if on_cpu() and _is_known(k, v)}
 
 

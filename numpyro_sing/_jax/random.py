@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax
@@ -39,3 +40,22 @@ def scramble(counter: Any) -> Array:
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(multiplier)
     return mixed ^ (mixed >> 16)
+
+
+def stream(seed: Array, number: Any) -> Array:
+    """A seed, two words, for the ``number``-th use of ``seed``."""
+    first = scramble(seed[0] ^ scramble(number))
+    return jnp.stack([first, scramble(seed[1] + first)])
+
+
+def uniforms(seed: Array, shape: tuple[int, ...]) -> Array:
+    """Float32 numbers strictly inside (0, 1), several times cheaper than JAX's own."""
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    bits = scramble(scramble(counter + seed[0]) ^ seed[1])
+    return ((bits >> 9).astype(jnp.float32) + 0.5) / 2**23
+
+
+def mirrored_normals(seed: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normals, of which each odd row is minus the one before."""
+    half = 2**0.5 * jax.lax.erf_inv(2 * uniforms(seed, (-(-shape[0] // 2), *shape[1:])) - 1)
+    return jnp.stack([half, -half], 1).reshape(-1, *shape[1:])[: shape[0]].astype(float)

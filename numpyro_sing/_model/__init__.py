@@ -16,11 +16,11 @@ from .failure import POSITIVE_REMEDY, explain
 from .first_trace import observed_data
 from .locality import locate
 from .one_time import likelihood_at_one_time
-from .outline import Outline, outlines
+from .outline import Outline, outline, outlines
 from .probes import Probe, check_padding, needs_nan_guard
 from .problem import Layout, Problem, Program, Values
 from .rounding import check_rounding
 from .sites import Fill, Site, is_imputation, placeholder, supplied, trace_with
 from .structure import Passing, Path, PathKind, Resolution, Structure, Term, TermKind
 from .survey import Survey, check_survey, survey
-from .terms import Reading, read, term_entries
+from .terms import Reading, constant_terms, first_state_log_prob, read, term_entries

@@ -161,6 +161,13 @@ class Structure:
         )
 
     @property
+    def gaussian(self) -> bool:
+        """Whether the chains can hold the posterior, so that the bound is the likelihood."""
+        terms = (term for term in self.terms if term.paths)
+        quadratic = all(term.degree <= 2 and term.kind != TermKind.JOINT for term in terms)
+        return quadratic and all(path.linear for path in self.paths)
+
+    @property
     def time_resolved(self) -> bool:
         return self.separable and all(
             t.resolution == Resolution.TIME for t in self.terms if t.paths

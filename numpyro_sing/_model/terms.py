@@ -14,6 +14,7 @@ from .._jax import without_nan
 from ..distributions import Dynamics, dynamics_of, is_real, split_entries, unwrap
 from .problem import Problem, Values
 from .sites import Site, is_imputation, trace_at
+from .structure import TermKind
 
 _INITIAL, _TRANSITIONS = " (first state)", " (transitions)"  # no scope makes such names
 
@@ -26,7 +27,7 @@ def driven_term(path: str) -> str:
     return f"{path}{_TRANSITIONS}"
 
 
-def _first_state_log_prob(initial: Any, state: Array) -> Array:
+def first_state_log_prob(initial: Any, state: Array) -> Array:
     base, masks, _ = unwrap(initial)
     if masks:
         return jnp.where(initial.support(state), initial.log_prob(state), -jnp.inf)
@@ -68,7 +69,7 @@ class Reading(NamedTuple):
         else:
             site = self.sites[name.rpartition(" (")[0]]
             if name == initial_term(site["name"]):
-                terms = _first_state_log_prob(site["fn"].initial, site["value"][..., 0, :])
+                terms = first_state_log_prob(site["fn"].initial, site["value"][..., 0, :])
             else:
                 terms = site["fn"].log_prob(site["value"])
                 terms -= site["fn"].initial.log_prob(site["value"][..., 0, :])
@@ -101,3 +102,10 @@ def term_entries(
         return guarded_terms(problem, values, names)[0]
     reading = reading or read(problem, values)
     return {name: reading.term(name) for name in names}
+
+
+def constant_terms(problem: Problem, values: Values, reading: Reading | None = None) -> Array:
+    """The sum of the terms that read no path, the hyperparameters' log priors among them."""
+    names = [term.name for term in problem.structure.terms_of(TermKind.CONSTANT)]
+    parts = term_entries(problem, values, names, reading).values()
+    return sum((part.sum() for part in parts), jnp.zeros(()))

@@ -12,7 +12,7 @@ from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array
 
 from .._bound import linear_steps
-from .._jax import compiled, hoist, scramble
+from .._jax import compiled, hoist, resample, scramble
 from .._model import (
     Outline,
     Path,
@@ -75,21 +75,12 @@ def _softened(row: Array, dim: int) -> Array:
     )
 
 
-def _resample(log_weights: Array, offset: Array) -> Array:
-    """Systematic resampling, which changes nothing when the weights are equal."""
-    count = len(log_weights)
-    weights = jnp.exp(log_weights - log_weights.max())
-    ends = jnp.cumsum(weights)
-    copies = jnp.floor(ends * (count / ends[-1]) + offset).astype(jnp.int32)
-    return jnp.cumsum(jnp.zeros(count + 1, jnp.int32).at[copies[:-1]].add(1, mode="drop"))[:count]
-
-
 def _spread_out(log_weights: Array, cells: Array, size: int, offset: Array) -> tuple[Array, Array]:
     """Parents and their weights, with unlikely cells kept alive for what later data may show."""
     log_weights = jnp.maximum(log_weights - log_weights.max(), -80.0)
     mass = jnp.zeros(size, log_weights.dtype).at[cells].add(jnp.exp(log_weights))
     carried = (1 - _SHARE) * jnp.log(mass[cells])
-    parents = _resample(log_weights - carried, offset)
+    parents = resample(jnp.exp((own := log_weights - carried) - own.max()), offset)
     return parents, carried[parents]
 
 

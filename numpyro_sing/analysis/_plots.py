@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 _Trial = int | tuple[int, ...] | None
 
+_DRAWS = 500  # give the edges of a 90% band to a tenth of a standard deviation
+
 
 def path(
     times: Any,
@@ -30,8 +32,9 @@ def path(
 
     Args:
         times: ``(T,)`` or ``(*batch, T)``, as numbers or datetimes. NaN times are dropped.
-        posterior: a chain, such as ``result.paths[name]``, or draws of shape ``(S, T)`` or
-            ``(S, *batch, T, D)``, such as a site of ``result.sample_posterior``.
+        posterior: a result with one path, whose corrected draws are shown; draws of shape
+            ``(S, T)`` or ``(S, *batch, T, D)``, such as a site of ``result.sample_posterior``; or a
+            Gaussian chain, such as ``result.paths[name]``.
         state: the coordinate to show.
         trial: the index into the batch, needed when there are several trials.
         data: values to show as points, ``(n,)`` or ``(*batch, n)``.
@@ -41,6 +44,10 @@ def path(
         label: the legend's name for the line and band.
         ax: where to draw; by default a new figure.
     """
+    if hasattr(posterior, "sample_posterior"):
+        if len(names := list(posterior.paths)) > 1:
+            raise ValueError(f"The result has the paths {names}. Pass the draws of one of them.")
+        posterior = posterior.sample_posterior(0, _DRAWS)[names[0]]
     grid, mean, low, high, _ = _summarize(times, posterior, state, trial, probability)
     if data is not None:
         points = _series(_float64(data, "data"), trial, "data")

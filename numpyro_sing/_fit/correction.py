@@ -1,0 +1,220 @@
+"""From the optimum of the bound to the exact estimates, or to a warning that they are not."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import softmax
+
+from .._hyper import (
+    NEWTON_LIMIT,
+    TIGHT,
+    Collapsed,
+    Exact,
+    Peak,
+    Point,
+    Progress,
+    find_peak,
+    infer_posterior,
+    round_size,
+)
+from .._jax import generator
+from .._model import per_coordinate
+from .._particles import Estimator, Pilot, bound_of, obstacle
+from .._warnings import ApproximationWarning, warn
+from .state import Correction
+
+# A bound within g nats of the likelihood has moved estimates by about √g / 2 standard deviations.
+_TIGHT, _NEGLIGIBLE = 0.25, 0.01
+_MAX_ERROR = 0.2  # standard deviations, of a peak that is located by regression
+_MAX_NOISE = 1.2  # of a log estimate; past it importance sampling needs over four times the draws
+_MAX_MISFIT = 0.15  # nats, of a quadratic gap that stands in for the estimates
+_CHEAP_RUN = 3e5  # work at which a thousand runs take some fifteen seconds
+_ROUND_WORK = 5e8  # the most that one round of the regression may cost
+_GP_POINTS = 2000  # with more, weights on whole paths under a GP drift always collapse
+_MODE_DRAWS = 128
+
+
+class Corrector:
+    """Works on a run that has converged. ``method`` is that of ``SING(posterior=...)``."""
+
+    def __init__(
+        self, run: Progress, method: str | None, particles: int | None, tied: dict[str, np.ndarray]
+    ) -> None:
+        self.run, self.method, self.particles, self.tied = run, method, particles, tied
+        self.structure, self.random = run.state.structure, generator(run.state.rng_key, 5)
+        self.collapsed = Collapsed(run.problem, run.state.centred)
+        self.modes_answered = False
+
+    def __call__(self) -> Correction:
+        structure, learner = self.structure, self.run.learner
+        if structure.gaussian:
+            found = self.uncorrected()
+            error = found.error if structure.sampled else 0.0
+            return found._replace(error=error, gap=0.0, corrected=True)
+        if self.particles == 0:
+            return self.uncorrected()._replace(error=None)
+        if any(path.gp for path in structure.paths) and structure.points > _GP_POINTS:
+            return self._approximate(obstacle(structure), None)
+
+        self.run.bar.set_description("Correcting")
+        fixed = obstacle(structure) if any(path.gp for path in structure.paths) else None
+        if structure.minibatch is not None:
+            fixed = "the trials come in minibatches"
+        elif learner.guide is not None:
+            fixed = "a guide holds the sampled sites"
+        elif structure.num_coordinates > NEWTON_LIMIT and not learner.has_curvature:
+            fixed = f"its {structure.num_coordinates} hyperparameters are learned by EM"
+        repeated, modes = bool(structure.hypers) and not fixed, any(map(np.any, self.tied.values()))
+        setting = self.run.here()
+        pilot = Pilot(
+            self.run.problem, setting, self.particles, self.random, repeated=repeated, modes=modes
+        )
+        if pilot.trouble is not None:
+            return self._approximate(pilot.trouble, None)
+        if repeated and round_size(structure.num_coordinates) * self._cost(pilot) > _ROUND_WORK:
+            fixed = f"correcting {structure.num_coordinates} hyperparameters would cost too much"
+        if fixed:
+            return self._approximate(fixed, pilot)
+        found = self._corrected(pilot)
+        self.modes_answered = modes and found.corrected and self._visits_rivals(pilot)
+        return found
+
+    def _tick(self) -> None:
+        self.run.bar.update(0)
+
+    @staticmethod
+    def _cost(pilot: Pilot) -> float:
+        return pilot.work * pilot.estimator.sampler.particles
+
+    def _gap(self, pilot: Pilot) -> tuple[float, float]:
+        """With its error; for a minibatch, scaled up from its trials to all."""
+        gap = pilot.spread.estimate - bound_of(self.run.problem, *pilot.setting)
+        return self.structure.weight * max(gap, 0.0), self.structure.weight * pilot.spread.error
+
+    def _peak_of_bound(self, free: np.ndarray) -> tuple[Point, np.ndarray]:
+        learner, state = self.run.learner, self.run.state
+        mode = self.collapsed.at(learner.position(state), state.chains, TIGHT)
+        return mode, learner.curvature(self.collapsed, mode, state, free)
+
+    def _sample(
+        self, collapsed: Collapsed, mode: Point, curvature: np.ndarray, **exact: Any
+    ) -> tuple[float, float | None]:
+        self.run.bar.set_description("Sampling hyperparameters")
+        random = generator(self.run.state.rng_key, 4)
+        posterior, evidence, error = infer_posterior(
+            collapsed, mode, curvature, self.method, random, self._tick, **exact
+        )
+        self.run.state = self.run.state.replace(posterior=posterior)
+        self.run.rebase(-float(posterior.elbo))
+        if not np.isfinite(error):
+            return float(posterior.elbo if not np.isfinite(evidence) else evidence), None
+        return float(evidence), float(error)
+
+    def uncorrected(self) -> Correction:
+        """With the bound for the likelihood."""
+        if not self.structure.sampled or self.run.learner.guide is not None:
+            return Correction(-self.run.losses[-1])
+        free = per_coordinate(self.structure, "sampled")
+        return Correction(*self._sample(self.collapsed, *self._peak_of_bound(free)))
+
+    def _approximate(self, reason: str | None, pilot: Pilot | None) -> Correction:
+        gap, error = None, 0.0
+        if pilot is not None:
+            if self._gap(pilot)[0] < 2 * _TIGHT:
+                pilot.refine(0.1 * _TIGHT / self.structure.weight)
+            gap, error = self._gap(pilot)
+        if gap is None or gap + 2 * error > _TIGHT:
+            size = "could not be measured" if gap is None else f"is {gap:.3g} ± {error:.2g} nats"
+            check = "Raise num_particles, or check" if "collapse" in str(reason) else "Check"
+            names = ", ".join(repr(path.name) for path in self.structure.paths)
+            warn(
+                f"Site {names}: the fit is approximate, because {reason}. The gap between the "
+                f"Gaussian bound and the likelihood {size}, so estimates may be biased and too "
+                f"certain. {check} them against MCMC; num_particles=0 accepts the bound.",
+                ApproximationWarning,
+            )
+        return self.uncorrected()._replace(error=None, gap=gap)
+
+    def _corrected(self, pilot: Pilot) -> Correction:
+        structure, run = self.structure, self.run
+        if not structure.hypers:
+            spread = pilot.refine()
+            return Correction(
+                spread.estimate, spread.error, self._gap(pilot)[0], True, pilot.for_draws()
+            )
+
+        sampled, noise = per_coordinate(structure, "sampled"), math.sqrt(pilot.spread.variance)
+        direct = noise <= _MAX_NOISE and self._cost(pilot) <= _CHEAP_RUN
+        exact = Exact(self.collapsed, pilot.estimator, self._tick)
+        mode, curvature = self._peak_of_bound(np.ones(len(sampled), bool))
+        peak = Peak(self.collapsed, mode, curvature, 0.0, math.inf)
+        gap, error = self._gap(pilot)
+        regressed = sampled.any() and not direct
+        if gap + 2 * error > _NEGLIGIBLE or regressed:
+            last = 0 if sampled.all() and direct else int(_ROUND_WORK / 3 / self._cost(pilot)) + 1
+            peak = find_peak(
+                exact,
+                mode,
+                curvature,
+                noise,
+                self.random,
+                last_round=last,
+                least_width=1.5 if regressed else 0.5,
+            )
+        regressed = regressed and (peak.misfit <= _MAX_MISFIT or noise > _MAX_NOISE)
+        if (regressed or not sampled.all()) and not peak.error <= _MAX_ERROR:
+            return self._approximate(
+                "the weights collapse, or are too noisy to locate the optimum", pilot
+            )
+
+        if not sampled.any():
+            point = self.collapsed.at(peak.point.position, peak.point.solution.chains, TIGHT)
+            run.state = run.learner.placed(run.problem, run.state, point)
+            run.rebase(-point.value)
+        else:
+            target = peak.collapsed, peak.point, peak.curvature[np.ix_(sampled, sampled)]
+            evidence, own_error = self._sample(
+                *target, exact=None if regressed else exact, noise=0.0 if regressed else noise
+            )
+            point = peak.collapsed.at(
+                run.state.posterior.centre, run.state.posterior.chains, TIGHT, gradient=False
+            )
+        pilot.moved_to((point.values, point.solution))
+        spread = pilot.refine() if regressed or not sampled.any() else pilot.spread
+        if not sampled.any():
+            evidence, own_error = spread.estimate, spread.error
+        elif regressed:  # the regression's level is that of log estimates, which are too low
+            evidence += self._gap(pilot)[0] - peak.collapsed.tilt(point.position)[0]
+            own_error = None if own_error is None else math.hypot(own_error, spread.error)
+        bent = regressed and peak.misfit > _MAX_MISFIT
+        if trouble := "the gap is noisy and far from quadratic" if bent else pilot.collapse():
+            warn(
+                f"The correction is unreliable at the fitted hyperparameters: {trouble}. Raise "
+                "num_particles, or check the estimates against MCMC.",
+                ApproximationWarning,
+            )
+        gap = self._gap(pilot)[0]
+        return Correction(
+            float(evidence), own_error, gap if np.isfinite(gap) else None, True, pilot.for_draws()
+        )
+
+    def _visits_rivals(self, pilot: Pilot) -> bool:
+        """Whether exact draws find the rival optima, as often as their weights say they should."""
+        if self._cost(pilot) > 2 * _CHEAP_RUN or pilot.spread.local > 1:
+            return False
+        alike = not self.structure.sampled
+        drawing = Estimator(
+            self.run.problem, pilot.for_draws(), self.random, alike=alike, draw=True
+        )
+        runs = drawing.at(*pilot.setting)(_MODE_DRAWS)
+        ((name, tied),) = self.tied.items()
+        chain = jax.device_get(pilot.setting[1].chains[name])
+        sd = np.sqrt(np.einsum("...ii->...i", chain.covariance))
+        far = np.any(np.abs(runs.paths[name] - chain.mean) > 3 * sd, -1)
+        (blocks,) = runs.blocks.values()
+        weighted = np.sum(softmax(blocks.sum(2), 0)[..., None] * far, 0)[tied]
+        return bool(np.mean((weighted > 0.05) & (np.abs(far.mean(0)[tied] - weighted) < 0.1)) > 0.9)

@@ -1,0 +1,145 @@
+"""Runs of the filter, or of whole-path weights, in batches that fit in memory."""
+
+from __future__ import annotations
+
+import enum
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._model import Problem, Structure, TermKind, Values
+from .._paths import Solution
+from ..data import require_memory
+from .filter import Runs, run_filters
+from .twist import twists
+from .whole_paths import DRAWS_AT_ONCE, weigh_whole_paths
+
+_WIDTH = 16  # runs side by side; more are no faster
+_BATCH_NUMBERS = 2**24  # in the arrays of those runs: 128 MiB
+_LANES = 4096  # particles in all, past which one run already fills the processor
+Setting = tuple[Values, Solution]
+
+
+class Method(enum.StrEnum):
+    FILTER = "filter"
+    WHOLE_PATHS = "whole paths"
+
+
+class Sampler(NamedTuple):
+    """How a likelihood is estimated, or a path drawn."""
+
+    method: Method
+    particles: int
+    share: float = 0.0
+
+
+def obstacle(structure: Structure) -> str | None:
+    """Why the filter cannot serve, if it cannot."""
+    for path in (path for path in structure.paths if path.gp):
+        return f"'{path.gp}' is a GP drift, which ties all times together"
+    for term in structure.terms_of(TermKind.JOINT):
+        return f"site '{term.name}' couples {'paths' if len(term.paths) > 1 else 'times'}"
+    return None
+
+
+def work(structure: Structure) -> float:
+    """The cost of one particle over all the data, in steps of a one-state filter."""
+    entries = sum(term.size for term in structure.terms if term.paths)
+    return sum(path.points * (1 + (path.dim**2 - 1) / 16) for path in structure.paths) + entries / 8
+
+
+def _history(structure: Structure, particles: int) -> float:
+    return float(particles) * max(path.size * (path.dim + 1) for path in structure.paths)
+
+
+def check_particles(structure: Structure, particles: int) -> None:
+    """Refuse a number of particles whose paths and first states cannot be held."""
+    swarm = sum(8 * path.dim * (path.trials + path.dim) for path in structure.paths)
+    numbers = _history(structure, particles) + float(particles) * swarm
+    what = f"Site '{structure.paths[0].name}': a filter of {particles:,} particles"
+    require_memory(8 * numbers, what, "Lower num_particles, or leave it out.")
+
+
+class Estimator:
+    """Unbiased estimates of log p(y, θ), in NumPy arrays with a leading axis of runs.
+
+    Runs that are ``alike`` share their hyperparameters, which spares most of the memory.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        random: np.random.Generator,
+        *,
+        alike: bool,
+        draw: bool = False,
+        most: int = _WIDTH,
+    ) -> None:
+        self.problem, self.sampler, self.random = problem, sampler, random
+        self.alike, self.draw, structure = alike, draw, problem.structure
+        numbers = draw * _history(structure, sampler.particles) + 4.0 * structure.points
+        if not alike:
+            numbers += sum(4 * path.points * path.dim**2 for path in structure.paths)
+            numbers += sum(term.size for term in structure.terms)
+        fitting = min(most, _WIDTH, _BATCH_NUMBERS / numbers, _LANES / sampler.particles)
+        self.width = 2 ** int(math.log2(max(fitting, 1)))
+
+    def _seeds(self) -> np.ndarray:
+        return self.random.integers(2**32, size=(self.width, 2), dtype=np.uint32)
+
+    def _whole_paths(self, values: Values, solution: Solution) -> Runs:
+        rounds = -(-self.sampler.particles // DRAWS_AT_ONCE)
+        found = weigh_whole_paths(
+            self.problem, values, solution.chains, solution.inducing, self._seeds()[0], rounds
+        )
+        total, paths = jax.tree.map(lambda array: np.asarray(array)[None], found)
+        return Runs({"": total.reshape(1, 1, 1)}, np.zeros(1), paths if self.draw else {})
+
+    def _filters(self, prepared: Any, share: float) -> Runs:
+        """Start a batch, whose results are waited for only when they are read."""
+        options = {"count": self.sampler.particles, "alike": self.alike, "draw": self.draw}
+        return run_filters(
+            self.problem, *prepared, np.full(self.width, share), self._seeds(), **options
+        )
+
+    def _stacked(self, prepared: list[Any]) -> Any:
+        padded = prepared + prepared[-1:] * (self.width - len(prepared))
+        return jax.tree.map(lambda *arrays: np.stack(arrays), *padded)
+
+    def at(self, values: Values, solution: Solution) -> Callable[..., Runs]:
+        """A function of a number of runs, and optionally of a share, for one setting."""
+        if self.sampler.method == Method.WHOLE_PATHS:
+            return lambda count, share=0.0: join_runs(
+                self._whole_paths(values, solution) for _ in range(count)
+            )
+        prepared = values, twists(self.problem, values, solution.chains)
+        prepared = prepared if self.alike else self._stacked([prepared])
+
+        def repeat(count: int, share: float = self.sampler.share) -> Runs:
+            return join_runs(
+                (self._filters(prepared, share) for _ in range(0, count, self.width)), count
+            )
+
+        return repeat
+
+    def each(self, settings: Iterable[Setting]) -> Runs:
+        """One run for each setting. These are taken as they are needed, and not kept."""
+        if self.sampler.method == Method.WHOLE_PATHS:
+            return join_runs(self._whole_paths(*setting) for setting in settings)
+        prepared = (
+            (values, twists(self.problem, values, found.chains)) for values, found in settings
+        )
+        batches, count = [], 0
+        while batch := list(itertools.islice(prepared, self.width)):
+            batches.append(self._filters(self._stacked(batch), self.sampler.share))
+            count += len(batch)
+        return join_runs(batches, count)
+
+
+def join_runs(batches: Iterable[Runs], count: int | None = None) -> Runs:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *batches)

@@ -1,0 +1,185 @@
+"""The twisted particle filter, for all trials at several values of the hyperparameters.
+
+Its estimate of each trial's likelihood is unbiased, and it is exact for a linear Gaussian model.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array
+
+from .._jax import by_trial, choose_one, compiled, mirrored_normals, on_cpu, stream, uniforms
+from .._model import (
+    Path,
+    PathKind,
+    Problem,
+    Values,
+    constant_terms,
+    first_state_log_prob,
+    likelihood_at_one_time,
+    outline,
+    read,
+)
+from ..chain.linalg import cholesky, invert_lower, log_diagonal, matvec, sum_last, transpose
+from ..distributions import Dynamics
+from .swarm import DEAD, Lookahead, Swarm, advance_swarm, alive, spread_uniforms
+from .twist import Twist
+
+BLOCK = 256  # grid points; estimates are reported by blocks, to show where they are noisy
+_LANES = 4096  # particles in all that a CPU takes at once; more would leave its cache
+_LEAST_PRECISION = 0.01  # of the chain's, times the share, for a first state that ψ leaves free
+
+
+class Runs(NamedTuple):
+    """The estimate of log p(y, θ) is ``rest`` plus all ``blocks``.
+
+    Each has a leading axis of runs.
+    """
+
+    blocks: dict[str, Any]  # (trials, blocks) for each path
+    rest: Any
+    paths: dict[str, Any]  # (B, T, D) draws, if they were asked for
+
+    @property
+    def totals(self) -> np.ndarray:
+        return self.rest + sum(blocks.sum((1, 2)) for blocks in self.blocks.values())
+
+
+class _Trial(NamedTuple):
+    """What the filter reads of each trial."""
+
+    number: Array
+    first: Swarm
+    psi: Lookahead
+    moves: Any
+    real: Array
+
+
+def _first_swarm(sde: Dynamics, twist: Twist, share: Array, seed: Array, count: int) -> Swarm:
+    """``(B, N, ...)`` draws of ψ as a density, with a ``share`` from the extent of the prior."""
+    trials, dim = twist.centre[:, 0].shape
+    root = cholesky(twist.precision[:, 0] + _LEAST_PRECISION * share * twist.first_precision)
+    sound = jnp.isfinite(root).all((1, 2), keepdims=True)
+    root = jnp.where(sound, root, cholesky(twist.first_precision))
+    scale = transpose(invert_lower(root))
+    shift = matvec(scale, matvec(transpose(scale), twist.slope[:, 0]))
+    mean, prior = twist.centre[:, 0] + jnp.where(sound[:, 0], shift, 0.0), outline(sde)
+    normal = mirrored_normals(seed, (count, trials, dim))
+    follows = spread_uniforms(uniforms(stream(seed, 1), ()), count) * (1 + share) < 1
+    wide = prior.centre + prior.spread * normal
+    states = jnp.where(follows[:, None, None], mean + matvec(scale, normal), wide)
+    near = log_diagonal(root) - 0.5 * sum_last(matvec(transpose(root), states - mean) ** 2)
+    far = -sum_last(0.5 * ((states - prior.centre) / prior.spread) ** 2 + jnp.log(prior.spread))
+    proposal = jnp.logaddexp(near, far + jnp.log(share)) - jnp.log1p(share)
+    density = first_state_log_prob(sde.initial, states.reshape(count, *sde.batch_shape, dim))
+    log_weights = density.reshape(count, trials) - proposal + 0.5 * dim * math.log(2 * math.pi)
+    return Swarm(states.swapaxes(0, 1), alive(log_weights.T - math.log(count)))
+
+
+def _transition(sde: Dynamics, path: Path, states: Array, move: Any) -> tuple[Array, Array]:
+    """Each particle's mean after the step, and the factor of the noise."""
+    if path.kind == PathKind.EXACT:
+        return states + matvec(move[0], states) + move[1], move[2]
+    dt = move[0].dt[0]
+    means = states + dt * jax.vmap(sde.velocity, (0, None))(states, move)
+    if path.noise_varies:
+        return means, jnp.sqrt(dt) * jax.vmap(sde.noise_matrix, (0, None))(states, move[0])
+    return means, jnp.sqrt(dt) * sde.noise_matrix(jnp.zeros(path.dim), move[0])
+
+
+def _ancestral_line(states: Array, parents: Array, last: Array) -> Array:
+    def back(index: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return row[1][index], row[0][index]
+
+    return jax.lax.scan(back, last, (states, parents), reverse=True)[1]
+
+
+def _filter_path(
+    problem: Problem,
+    values: Values,
+    path: Path,
+    twist: Twist,
+    share: Array,
+    seed: Array,
+    count: int,
+    width: int,
+    draw: bool,
+) -> tuple[Array, Array, Array | None]:
+    """The log estimate, ``(B, blocks)``, what belongs to no trial, and with ``draw`` a path."""
+    structure, sde = problem.structure, read(problem, values).sdes[path.name]
+    likelihood = likelihood_at_one_time(problem, values, path, twist.centre)
+
+    def one(trial: _Trial) -> tuple[Array, Array | None]:
+        own = stream(seed, trial.number + 1)
+
+        def step(swarm: Swarm, row: Any) -> tuple[Swarm, Any]:
+            time, psi, move, real = row
+            moving = real & (time > 0)
+            means, noise = _transition(sde, path, swarm.states, move)
+            swarm, parents, total = advance_swarm(
+                swarm, means, noise, psi, share, moving, stream(own, time)
+            )
+            seen = jax.vmap(likelihood.at, (None, 0))(trial.number * path.size + time, swarm.states)
+            log_weights = alive(swarm.log_weights + jnp.where(real, seen / structure.weight, 0.0))
+            return Swarm(swarm.states, log_weights), (
+                total,
+                (swarm.states, parents) if draw else None,
+            )
+
+        rows = jnp.arange(path.size, dtype=jnp.int32), trial.psi, trial.moves, trial.real
+        last, (totals, history) = jax.lax.scan(step, trial.first, rows)
+        final = logsumexp(last.log_weights)
+        ends = jnp.append(jnp.where(trial.real, totals, final)[BLOCK::BLOCK], final)
+        blocks = jnp.where(final > 0.1 * DEAD, jnp.diff(ends, prepend=0.0), -jnp.inf)
+        if history is None:
+            return blocks, None
+        chosen = choose_one(last.log_weights, uniforms(stream(own, path.size), ()))
+        return blocks, _ancestral_line(history[0], history[1], chosen)
+
+    moves = sde.items(sde.batch_shape) if twist.steps is None else twist.steps
+    trials = _Trial(
+        jnp.arange(path.trials, dtype=jnp.int32),
+        _first_swarm(sde, twist, share, stream(seed, 0), count),
+        Lookahead(*twist[:3]),
+        jax.tree.map(lambda a: jnp.broadcast_to(a, (path.trials, *a.shape[1:])), moves),
+        jnp.ones((path.trials, path.size), bool) if sde.valid is None else sde.real_points,  # type: ignore[arg-type]
+    )
+    most = max(1, _LANES // (width * count)) if on_cpu() else path.trials
+    blocks, line = by_trial(structure.mesh, jax.vmap(one), trials, most=most)
+    return blocks, likelihood.offset / structure.weight, line
+
+
+@compiled("count", "alike", "draw", shared=True, hot=True)
+def run_filters(
+    problem: Problem,
+    values: Values,
+    twist: dict[str, Twist],
+    shares: Array,
+    seeds: Array,
+    *,
+    count: int,
+    alike: bool,
+    draw: bool,
+) -> Runs:
+    """One filter of ``count`` particles for each seed.
+
+    ``values`` and ``twist`` have a leading axis too, unless the runs are ``alike``.
+    """
+    structure = problem.structure
+
+    def run(values: Values, twist: dict[str, Twist], share: Array, seed: Array) -> Runs:
+        rest, blocks, paths = constant_terms(problem, values), {}, {}
+        for i, path in enumerate(structure.paths):
+            own = twist[path.name], share, stream(seed, i), count, len(seeds), draw
+            blocks[path.name], offset, paths[path.name] = _filter_path(problem, values, path, *own)
+            rest += offset
+        return Runs(blocks, rest, paths if draw else {})
+
+    axis = None if alike else 0
+    return jax.vmap(run, (axis, axis, 0, 0))(values, twist, shares, seeds)

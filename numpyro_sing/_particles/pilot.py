@@ -1,0 +1,179 @@
+"""Choosing the number of particles and the defensive share from a few runs.
+
+Budgets are counted in steps of one particle of a one-state filter, about 50 ns each, and never in
+seconds, so that a key always gives the same result.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._jax import compiled
+from .._model import Problem, Values, constant_terms
+from .._paths import Solution
+from .estimator import Estimator, Method, Sampler, Setting, join_runs, obstacle, work
+from .spread import Spread, summarise
+from .whole_paths import DRAWS_AT_ONCE
+
+_SHARES = 0.1, 0.01, 0.3  # in the order in which they can be afforded
+_PARTICLES, _FEW_PARTICLES, _MOST_PARTICLES = 64, 32, 4096
+_LARGE = 20_000  # work for a particle, past which a filter starts with few
+_PILOT_RUNS, _MOST_RUNS = 32, 512
+_PILOT_WORK, _EVIDENCE_WORK = 1.2e7, 3e7
+_REPEATED_WORK, _SINGLE_WORK = 1e6, 4e6  # of a run that is one of a thousand, or must be sound
+_NOISY, _AIM = 0.7, 0.35  # variances of a log estimate: importance sampling loses exp(-variance)
+_COLLAPSED = 3.0  # a local variance at which a few particles carry all the weight
+_DRAW_VARIANCE = 0.1  # local; a drawn path's bias in standard deviations is of this order
+_EVIDENCE_ERROR = 0.04  # nats
+_LEAST_DRAWS = 30  # effective whole paths, of which there are about exp(-2 gap) a draw
+_MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
+
+
+class Pilot:
+    """The tuned estimator, and its runs at the values that it was tuned at."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        setting: Setting,
+        requested: int | None,
+        random: np.random.Generator,
+        *,
+        repeated: bool,
+        modes: bool,
+    ) -> None:
+        """``repeated`` runs will be at many values. With ``modes``, a rival optimum is known."""
+        self.problem, self.random, self.repeated = problem, random, repeated
+        self.work, self.setting = work(problem.structure), setting
+        self.fixed_count = requested is not None or modes
+        self.trouble: str | None = None  # why the estimates cannot be trusted
+        if (reason := obstacle(problem.structure)) is None:
+            self._tune_filter(requested, modes)
+        else:
+            self._tune_whole_paths(requested, reason)
+
+    def _affordable(self, budget: float, particles: int, least: int, most: int) -> int:
+        return int(
+            np.clip(2 ** int(math.log2(max(budget / (self.work * particles), 1))), least, most)
+        )
+
+    def _most(self, budget: float, least: int) -> int:
+        return self._affordable(budget, 1, least, _MOST_PARTICLES)
+
+    def _try(self, particles: int, shares: Sequence[float]) -> None:
+        least = 2 if self.work > _LARGE else 8
+        count = self._affordable(_PILOT_WORK, particles, least, 2 * _PILOT_RUNS)
+        shares = shares if count >= _PILOT_RUNS else shares[:1]
+        count = max(least, min(count if len(shares) == 1 else count // 2, _PILOT_RUNS))
+        sampler = Sampler(Method.FILTER, particles)
+        most = _PILOT_RUNS if self.repeated else count
+        self.estimator = Estimator(
+            self.problem, sampler, self.random, alike=not self.repeated, most=most
+        )
+        self._repeat = self.estimator.at(*self.setting)
+        count = max(count, self.estimator.width)
+        tried = {share: self._repeat(count, share) for share in shares}
+        spreads = {share: summarise(runs) for share, runs in tried.items()}
+        # A filter that always misses part of the posterior is quiet, but its estimates are low.
+        best = max(spreads.values(), key=lambda spread: spread.mean)
+
+        def badness(share: float) -> float:
+            own = spreads[share]
+            if not np.isfinite(own.mean):
+                return math.inf
+            doubt = 2 * math.sqrt((own.variance + best.variance) / count)
+            return own.variance * (1 if share == shares[0] else 1.3) + 2 * max(
+                best.mean - own.mean - doubt, 0
+            )
+
+        share = min(shares, key=badness)
+        self.estimator.sampler = sampler._replace(share=share)
+        self.runs, self.spread = tried[share], spreads[share]
+
+    def _tune_filter(self, requested: int | None, modes: bool) -> None:
+        particles = _FEW_PARTICLES if self.work > _LARGE else _PARTICLES
+        if modes:
+            particles = min(_MODE_PARTICLES, self._most(_REPEATED_WORK, particles))
+        self._try(
+            requested or particles, _SHARES[-1:] if modes and self.work <= _LARGE else _SHARES
+        )
+        for _ in range(0 if requested else 2):  # each number of particles is compiled anew
+            count, spread = self.estimator.sampler.particles, self.spread
+            wanted = self._enough(spread.local, count, _SINGLE_WORK)
+            if self.repeated:
+                wanted = max(wanted, self._enough(spread.variance, count, _REPEATED_WORK))
+            if wanted == count:
+                break
+            self._try(wanted, sorted(_SHARES, key=lambda s: s != self.estimator.sampler.share))
+        self.trouble = self.collapse()
+
+    def collapse(self) -> str | None:
+        if self.spread.local <= _COLLAPSED:
+            return None
+        count = self.estimator.sampler.particles
+        return f"the weights of {count} particles collapse {self.spread.where}"
+
+    def _enough(self, variance: float, count: int, budget: float) -> int:
+        if variance <= _NOISY:
+            return count
+        needed = 2 ** math.ceil(math.log2(count * min(variance / _AIM, 16)))
+        return min(needed, self._most(budget, count))
+
+    def _tune_whole_paths(self, requested: int | None, reason: str) -> None:
+        bound = bound_of(self.problem, *self.setting)
+        most = self._most(_REPEATED_WORK if self.repeated else _SINGLE_WORK, DRAWS_AT_ONCE)
+        count = requested or min(_PARTICLES, most)
+        for _ in range(2):
+            self.estimator = Estimator(
+                self.problem, Sampler(Method.WHOLE_PATHS, count), self.random, alike=True
+            )
+            self._repeat = self.estimator.at(*self.setting)
+            self.runs = self._repeat(runs := self._affordable(_PILOT_WORK, count, 2, _PILOT_RUNS))
+            self.spread = summarise(self.runs)
+            gap = np.nan_to_num(self.spread.estimate - bound, nan=math.inf)
+            needed = _LEAST_DRAWS * math.exp(2 * np.clip(gap, 0, 20))
+            if requested or needed <= count or needed > most:
+                break
+            count = min(most, 2 ** math.ceil(math.log2(2 * needed)))
+        if needed > count * (runs if gap < 0.1 else 1) or not self.spread.variance <= _NOISY:
+            self.trouble = f"{reason}, and weights on whole paths collapse"
+
+    def moved_to(self, setting: Setting) -> None:
+        self.setting, self._repeat = setting, self.estimator.at(*setting)
+        self.runs = self._repeat(len(self.runs.rest), self.estimator.sampler.share)
+        self.spread = summarise(self.runs)
+
+    def refine(self, error: float = _EVIDENCE_ERROR) -> Spread:
+        """Add runs at the current setting until the estimate has this error, or costs too much."""
+        sampler, done = self.estimator.sampler, self.spread.runs
+        most = self._affordable(_EVIDENCE_WORK, sampler.particles, done, _MOST_RUNS)
+        if self.spread.error > error and np.isfinite(self.spread.error) and most > done:
+            wanted = min(most, done * math.ceil((self.spread.error / error) ** 2))
+            self.runs = join_runs([self.runs, self._repeat(wanted - done, sampler.share)])
+            self.spread = summarise(self.runs)
+        return self.spread
+
+    def for_draws(self) -> Sampler:
+        """A path's bias is local, so a quiet filter needs fewer particles to draw one."""
+        sampler = self.estimator.sampler
+        if self.fixed_count or sampler.method != Method.FILTER:
+            return sampler
+        needed = 2 ** math.ceil(
+            math.log2(max(sampler.particles * self.spread.local / _DRAW_VARIANCE, 16))
+        )
+        return sampler._replace(particles=min(sampler.particles, needed))
+
+
+def bound_of(problem: Problem, values: Values, solution: Solution) -> float:
+    """The ELBO of the trials in a solution alone, which a minibatch's scales up."""
+    structure = problem.structure
+    if structure.minibatch is None:
+        return float(solution.elbo)
+    constant = float(_constant_terms(problem, values))
+    return constant + (float(solution.elbo) - constant) / structure.weight
+
+
+_constant_terms = compiled()(constant_terms)
