@@ -171,3 +171,19 @@ def boarding_school(max_step=0.1):
     data = pd.read_csv(data_path("boarding_school_flu.csv"))
     times, index = time_grid(np.append(0, data.day), max_step)
     return model, (times, index[1:], data.in_bed.to_numpy())
+
+
+def kangaroo(growth="logistic", max_step=0.025):
+    """The log of a population under ``"logistic"`` or ``"exponential"`` growth, or ``"none"``."""
+
+    def model(times, index, counts=None):
+        sigma, tau = (numpyro.sample(name, dist.Uniform(0.0, 10.0)) for name in ("sigma", "tau"))
+        r = 0.0 if growth == "none" else numpyro.sample("r", dist.Uniform(-10.0, 10.0))
+        b = numpyro.sample("b", dist.Uniform(0.0, 10.0)) if logistic else 0.0
+        drift = (lambda x, t: r - b * jnp.exp(x)) if logistic else LinearDrift(0.0, r)
+        x = latent_sde("x", drift, sigma, dist.Normal(jnp.full(1, 5.0), 10.0), times)
+        observe("counts", dist.NegativeBinomial2(jnp.exp(x[index]), 1 / tau), counts)
+
+    data, logistic = pd.read_csv(data_path("kangaroo.csv")), growth == "logistic"
+    grid = time_grid(data.time, max_step if logistic else None)
+    return model, (*grid, data[["count1", "count2"]].to_numpy())

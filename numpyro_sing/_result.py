@@ -73,7 +73,6 @@ class SINGResult:
         params: the model's ``param`` sites, and the parameters of ``sing.guide``.
         losses: minus the ELBO after each step, in float64.
         converged: whether the stopping rule was met.
-        diagnostics: a ``Diagnostics``.
     """
 
     def __init__(
@@ -82,11 +81,16 @@ class SINGResult:
         params: dict[str, Any],
         losses: np.ndarray,
         converged: bool,
-        diagnostics: Diagnostics,
+        diagnostics: Callable[[], Diagnostics],
     ) -> None:
         self._fit = fit
         self.params, self.losses = params, losses
-        self.converged, self.diagnostics = converged, diagnostics
+        self.converged, self._diagnostics = converged, diagnostics
+
+    @functools.cached_property
+    def diagnostics(self) -> Diagnostics:
+        """How far the fit can be trusted."""
+        return self._diagnostics()
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.params, self.state, self.losses))
@@ -99,7 +103,7 @@ class SINGResult:
 
     def __copy__(self) -> SINGResult:
         return SINGResult(
-            self._fit, dict(self.params), self.losses.copy(), self.converged, self.diagnostics
+            self._fit, dict(self.params), self.losses.copy(), self.converged, self._diagnostics
         )
 
     def __deepcopy__(self, memo: Any) -> SINGResult:

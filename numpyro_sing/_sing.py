@@ -6,6 +6,7 @@ import dataclasses
 import os
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -248,7 +249,7 @@ class SING:
             run.correction,
             clocks,
         )
-        diagnostics = Diagnostics._of(fit, run.quadrature_error, run.tied)
+        diagnostics = partial(Diagnostics._of, fit, run.quadrature_error, run.tied)
         losses = np.array(run.losses)
         self.last_result = SINGResult(fit, self._remember(fit), losses, run.converged, diagnostics)
         return self.last_result
@@ -259,7 +260,7 @@ class SING:
             saved = load_fit(path, self._engine, args, self._keywords(kwargs))
         clocks = self._clocks(args, kwargs)
         saved = saved._replace(fit=dataclasses.replace(saved.fit, clocks=clocks))
-        diagnostics = Diagnostics._of(saved.fit, saved.quadrature_error, saved.tied)
+        diagnostics = partial(Diagnostics._of, saved.fit, saved.quadrature_error, saved.tied)
         return SINGResult(
             saved.fit, self._remember(saved.fit), saved.losses, saved.converged, diagnostics
         )

@@ -181,7 +181,7 @@ def _rebuild(
     correction = Correction(**header["correction"])
     if (sampler := correction.sampler) is not None:
         correction = correction._replace(sampler=Sampler(Method(sampler[0]), *sampler[1:]))
-    fit = dataclasses.replace(fit, correction=correction)
+    fit = dataclasses.replace(fit, pending=correction)
     tied = {name: np.asarray(arrays[f"ambiguous/{name}"]) for name in names}
     return Saved(
         fit, np.asarray(arrays["losses"]), header["converged"], header["quadrature_error"], tied

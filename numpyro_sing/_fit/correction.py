@@ -23,7 +23,7 @@ from .._hyper import (
 )
 from .._jax import generator
 from .._model import per_coordinate
-from .._particles import Estimator, Pilot, bound_of, obstacle
+from .._particles import LARGE_WORK, Estimator, Pilot, bound_of, obstacle, work
 from .._warnings import ApproximationWarning, warn
 from .state import Correction
 
@@ -82,6 +82,16 @@ class Corrector:
         found = self._corrected(pilot)
         self.modes_answered = modes and found.corrected and self._visits_rivals(pilot)
         return found
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether it is costly, and changes nothing that a run returns until that is asked for."""
+        structure = self.structure
+        alone = structure.mesh is None or not structure.mesh.is_multi_process
+        plain = not (
+            structure.hypers or structure.minibatch or structure.gaussian or obstacle(structure)
+        )
+        return plain and alone and self.particles is None and work(structure) > LARGE_WORK
 
     def _tick(self) -> None:
         self.run.bar.update(0)
@@ -208,13 +218,13 @@ class Corrector:
             return False
         alike = not self.structure.sampled
         drawing = Estimator(
-            self.run.problem, pilot.for_draws(), self.random, alike=alike, draw=True
+            self.run.problem, pilot.estimator.sampler, self.random, alike=alike, lines=1
         )
         runs = drawing.at(*pilot.setting)(_MODE_DRAWS)
         ((name, tied),) = self.tied.items()
         chain = jax.device_get(pilot.setting[1].chains[name])
         sd = np.sqrt(np.einsum("...ii->...i", chain.covariance))
-        far = np.any(np.abs(runs.paths[name] - chain.mean) > 3 * sd, -1)
+        far = np.any(np.abs(runs.paths[name][:, 0] - chain.mean) > 3 * sd, -1)
         (blocks,) = runs.blocks.values()
         weighted = np.sum(softmax(blocks.sum(2), 0)[..., None] * far, 0)[tied]
         return bool(np.mean((weighted > 0.05) & (np.abs(far.mean(0)[tied] - weighted) < 0.1)) > 0.9)

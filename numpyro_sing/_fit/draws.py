@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._bound import Chains, Inducing
 from .._hyper import MAX_INNER_STEPS, Learner, Search
-from .._jax import compiled, generator, has_tracers, new_key, rounding_matters
+from .._jax import compiled, float64, generator, has_tracers, new_key, rounding_matters
 from .._model import (
     Problem,
     Reading,
@@ -100,8 +100,14 @@ class Fit:
     engine: Engine
     problem: Problem
     state: SINGState
-    correction: Correction = Correction()
+    pending: Correction | Callable[[], Correction] = Correction()  # see ``correction``
     clocks: tuple[Clock, ...] = ()  # of the times among the arguments that were once datetimes
+
+    @functools.cached_property
+    def correction(self) -> Correction:
+        """Measured by the run, or now if the run could leave that until it was needed."""
+        with float64():
+            return self.pending if isinstance(self.pending, Correction) else self.pending()
 
     @property
     def learner(self) -> Learner:

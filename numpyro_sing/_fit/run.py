@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -31,7 +33,8 @@ class Run(Progress):
         self.may_refine &= engine.options.num_nodes is None
         self.converged = False
         self.tied: dict[str, np.ndarray] = {}
-        self.quadrature_error, self.correction = 0.0, Correction()
+        self.quadrature_error = 0.0
+        self.correction: Correction | Callable[[], Correction] = Correction()
         self._restarts = _MAX_RESTARTS
 
     def optimize(self) -> bool:
@@ -55,7 +58,7 @@ class Run(Progress):
         else:
             values, solution = self.here()
             corrector = Corrector(self, method, self.engine.options.num_particles, self.tied)
-            self.correction = corrector()
+            self.correction = corrector if corrector.can_wait else corrector()
             if self.state.posterior is None:
                 values, solution = self.here()
             self.warn_of_approximations(values, solution, corrector.modes_answered)
@@ -113,7 +116,7 @@ class Run(Progress):
         self, values: Values, solution: Solution, modes_answered: bool = False
     ) -> None:
         check_grid(self.problem, values, solution.chains)
-        if not self.correction.corrected:
+        if isinstance(self.correction, Correction) and not self.correction.corrected:
             check_noise(self.problem, values, solution.chains)
             check_independence(self.state.structure)
         for name, tied in self.tied.items():

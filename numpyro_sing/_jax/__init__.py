@@ -11,6 +11,6 @@ from .loops import hoist, map_chunks, sum_over
 from .nan_guard import without_nan
 from .options import natively, on_cpu
 from .precision import float64, narrow, narrow_draws, rounding_matters, widen
-from .random import as_key, generator, mirrored_normals, new_key, scramble, stream, uniforms
+from .random import as_key, generator, mirrored_normals, new_key, scramble, stream, uniform
 from .resampling import choose_one, resample
 from .slicing import compute_rows, fixed_values, take_row

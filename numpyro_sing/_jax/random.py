@@ -42,20 +42,25 @@ def scramble(counter: Any) -> Array:
     return mixed ^ (mixed >> 16)
 
 
-def stream(seed: Array, number: Any) -> Array:
+def stream(seed: Any, number: Any) -> tuple[Array, Array]:
     """A seed, two words, for the ``number``-th use of ``seed``."""
     first = scramble(seed[0] ^ scramble(number))
-    return jnp.stack([first, scramble(seed[1] + first)])
+    return first, scramble(seed[1] + first)
 
 
-def uniforms(seed: Array, shape: tuple[int, ...]) -> Array:
-    """Float32 numbers strictly inside (0, 1), several times cheaper than JAX's own."""
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+def _uniforms(seed: Any, counter: Any) -> Array:
     bits = scramble(scramble(counter + seed[0]) ^ seed[1])
-    return ((bits >> 9).astype(jnp.float32) + 0.5) / 2**23
+    return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) / 2**23
 
 
-def mirrored_normals(seed: Array, shape: tuple[int, ...]) -> Array:
-    """Standard normals, of which each odd row is minus the one before."""
-    half = 2**0.5 * jax.lax.erf_inv(2 * uniforms(seed, (-(-shape[0] // 2), *shape[1:])) - 1)
-    return jnp.stack([half, -half], 1).reshape(-1, *shape[1:])[: shape[0]].astype(float)
+def uniform(seed: Any, count: int | None = None) -> Array:
+    """One float32 number strictly inside (0, 1), or ``count`` of them."""
+    return _uniforms(seed, np.uint32(0) if count is None else jnp.arange(count, dtype=jnp.uint32))
+
+
+def mirrored_normals(seed: Any, shape: tuple[int, ...]) -> Array:
+    """Standard normals, far cheaper than JAX's own. Each odd row is minus the one before."""
+    row, size = jnp.arange(shape[0], dtype=jnp.uint32)[:, None], math.prod(shape[1:])
+    centred = 2 * _uniforms(seed, (row >> 1) * size + jnp.arange(size, dtype=jnp.uint32)) - 1
+    normals = 2**0.5 * jax.lax.erf_inv(jnp.where(row & 1, -centred, centred))
+    return normals.reshape(shape).astype(float)

@@ -19,6 +19,8 @@ from .problem import Problem, Values
 from .structure import Path
 from .terms import initial_term
 
+_UNROLLED = 16  # entries at one grid point that are added one by one
+
 
 class OneTime(NamedTuple):
     """A path's terms, but for its first state's, sum to ``offset + Σ at(point, state)``."""
@@ -45,6 +47,13 @@ def _weights(traced: TermProgram, outputs: list[Any], fixed: Any, parts: list[An
         )
 
     return jax.value_and_grad(total)([jnp.zeros(var.aval.shape, var.aval.dtype) for var in parts])
+
+
+def _total(entries: Array) -> Array:
+    """XLA:CPU would fuse the entries into a reduction, where it does not vectorise them."""
+    if len(entries) <= _UNROLLED:
+        return sum((entries[i] for i in range(1, len(entries))), entries[0])
+    return jax.lax.optimization_barrier(entries).sum()
 
 
 def _weighted(weight: Any, entries: Array) -> Array:
@@ -80,7 +89,7 @@ def likelihood_at_one_time(problem: Problem, values: Values, path: Path, example
         index |= dict.fromkeys(axes[:1], rest)
         (entries,) = compute_rows(program, fixed, [(var, index)], state)
         entries = _weighted(None if weight is None else take_row(weight, index), entries)
-        return jnp.where(row >= 0, sum_last(entries.ravel()), 0.0)
+        return jnp.where(row >= 0, _total(entries.ravel()), 0.0)
 
     def at(point: Array, state: Array) -> Array:
         total = jnp.zeros(())

@@ -67,7 +67,8 @@ def check_particles(structure: Structure, particles: int) -> None:
 class Estimator:
     """Unbiased estimates of log p(y, θ), in NumPy arrays with a leading axis of runs.
 
-    Runs that are ``alike`` share their hyperparameters, which spares most of the memory.
+    Runs that are ``alike`` share their hyperparameters, which spares most of the memory. Each
+    draws ``lines`` paths, of which whole-path weights give one at most.
     """
 
     def __init__(
@@ -77,12 +78,13 @@ class Estimator:
         random: np.random.Generator,
         *,
         alike: bool,
-        draw: bool = False,
+        lines: int = 0,
         most: int = _WIDTH,
     ) -> None:
         self.problem, self.sampler, self.random = problem, sampler, random
-        self.alike, self.draw, structure = alike, draw, problem.structure
-        numbers = draw * _history(structure, sampler.particles) + 4.0 * structure.points
+        self.alike, self.lines, structure = alike, lines, problem.structure
+        numbers = 4.0 * structure.points + lines * sum(p.points * p.dim for p in structure.paths)
+        numbers += _history(structure, sampler.particles) if lines else 0
         if not alike:
             numbers += sum(4 * path.points * path.dim**2 for path in structure.paths)
             numbers += sum(term.size for term in structure.terms)
@@ -98,11 +100,15 @@ class Estimator:
             self.problem, values, solution.chains, solution.inducing, self._seeds()[0], rounds
         )
         total, paths = jax.tree.map(lambda array: np.asarray(array)[None], found)
-        return Runs({"": total.reshape(1, 1, 1)}, np.zeros(1), paths if self.draw else {})
+        return Runs(
+            {"": total.reshape(1, 1, 1)},
+            np.zeros(1),
+            {n: p[None] for n, p in paths.items()} if self.lines else {},
+        )
 
     def _filters(self, prepared: Any, share: float) -> Runs:
         """Start a batch, whose results are waited for only when they are read."""
-        options = {"count": self.sampler.particles, "alike": self.alike, "draw": self.draw}
+        options = {"count": self.sampler.particles, "alike": self.alike, "lines": self.lines}
         return run_filters(
             self.problem, *prepared, np.full(self.width, share), self._seeds(), **options
         )

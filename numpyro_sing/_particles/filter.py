@@ -14,10 +14,9 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from .._jax import by_trial, choose_one, compiled, mirrored_normals, on_cpu, stream, uniforms
+from .._jax import by_trial, compiled, mirrored_normals, on_cpu, stream, uniform
 from .._model import (
     Path,
-    PathKind,
     Problem,
     Values,
     constant_terms,
@@ -28,7 +27,10 @@ from .._model import (
 )
 from ..chain.linalg import cholesky, invert_lower, log_diagonal, matvec, sum_last, transpose
 from ..distributions import Dynamics
+from .columns import from_columns, to_columns
+from .lines import History, trace_lines
 from .swarm import DEAD, Lookahead, Swarm, advance_swarm, alive, spread_uniforms
+from .transitions import transition
 from .twist import Twist
 
 BLOCK = 256  # grid points; estimates are reported by blocks, to show where they are noisy
@@ -44,7 +46,7 @@ class Runs(NamedTuple):
 
     blocks: dict[str, Any]  # (trials, blocks) for each path
     rest: Any
-    paths: dict[str, Any]  # (B, T, D) draws, if they were asked for
+    paths: dict[str, Any]  # (lines, B, T, D) draws, if they were asked for
 
     @property
     def totals(self) -> np.ndarray:
@@ -61,7 +63,7 @@ class _Trial(NamedTuple):
     real: Array
 
 
-def _first_swarm(sde: Dynamics, twist: Twist, share: Array, seed: Array, count: int) -> Swarm:
+def _first_swarm(sde: Dynamics, twist: Twist, share: Array, seed: Any, count: int) -> Swarm:
     """``(B, N, ...)`` draws of ψ as a density, with a ``share`` from the extent of the prior."""
     trials, dim = twist.centre[:, 0].shape
     root = cholesky(twist.precision[:, 0] + _LEAST_PRECISION * share * twist.first_precision)
@@ -71,7 +73,7 @@ def _first_swarm(sde: Dynamics, twist: Twist, share: Array, seed: Array, count: 
     shift = matvec(scale, matvec(transpose(scale), twist.slope[:, 0]))
     mean, prior = twist.centre[:, 0] + jnp.where(sound[:, 0], shift, 0.0), outline(sde)
     normal = mirrored_normals(seed, (count, trials, dim))
-    follows = spread_uniforms(uniforms(stream(seed, 1), ()), count) * (1 + share) < 1
+    follows = spread_uniforms(uniform(stream(seed, 1)), count) * (1 + share) < 1
     wide = prior.centre + prior.spread * normal
     states = jnp.where(follows[:, None, None], mean + matvec(scale, normal), wide)
     near = log_diagonal(root) - 0.5 * sum_last(matvec(transpose(root), states - mean) ** 2)
@@ -79,25 +81,7 @@ def _first_swarm(sde: Dynamics, twist: Twist, share: Array, seed: Array, count: 
     proposal = jnp.logaddexp(near, far + jnp.log(share)) - jnp.log1p(share)
     density = first_state_log_prob(sde.initial, states.reshape(count, *sde.batch_shape, dim))
     log_weights = density.reshape(count, trials) - proposal + 0.5 * dim * math.log(2 * math.pi)
-    return Swarm(states.swapaxes(0, 1), alive(log_weights.T - math.log(count)))
-
-
-def _transition(sde: Dynamics, path: Path, states: Array, move: Any) -> tuple[Array, Array]:
-    """Each particle's mean after the step, and the factor of the noise."""
-    if path.kind == PathKind.EXACT:
-        return states + matvec(move[0], states) + move[1], move[2]
-    dt = move[0].dt[0]
-    means = states + dt * jax.vmap(sde.velocity, (0, None))(states, move)
-    if path.noise_varies:
-        return means, jnp.sqrt(dt) * jax.vmap(sde.noise_matrix, (0, None))(states, move[0])
-    return means, jnp.sqrt(dt) * sde.noise_matrix(jnp.zeros(path.dim), move[0])
-
-
-def _ancestral_line(states: Array, parents: Array, last: Array) -> Array:
-    def back(index: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return row[1][index], row[0][index]
-
-    return jax.lax.scan(back, last, (states, parents), reverse=True)[1]
+    return Swarm(to_columns(states.swapaxes(0, 1)), alive(log_weights.T - math.log(count)))
 
 
 def _filter_path(
@@ -106,12 +90,12 @@ def _filter_path(
     path: Path,
     twist: Twist,
     share: Array,
-    seed: Array,
+    seed: Any,
     count: int,
     width: int,
-    draw: bool,
+    lines: int,
 ) -> tuple[Array, Array, Array | None]:
-    """The log estimate, ``(B, blocks)``, what belongs to no trial, and with ``draw`` a path."""
+    """The log estimate, ``(B, blocks)``, what belongs to no trial, and ``lines`` paths."""
     structure, sde = problem.structure, read(problem, values).sdes[path.name]
     likelihood = likelihood_at_one_time(problem, values, path, twist.centre)
 
@@ -121,16 +105,15 @@ def _filter_path(
         def step(swarm: Swarm, row: Any) -> tuple[Swarm, Any]:
             time, psi, move, real = row
             moving = real & (time > 0)
-            means, noise = _transition(sde, path, swarm.states, move)
+            means, noise = transition(sde, path, from_columns(swarm.states), move)
             swarm, parents, total = advance_swarm(
                 swarm, means, noise, psi, share, moving, stream(own, time)
             )
-            seen = jax.vmap(likelihood.at, (None, 0))(trial.number * path.size + time, swarm.states)
+            states = from_columns(swarm.states)
+            seen = jax.vmap(likelihood.at, (None, 0))(trial.number * path.size + time, states)
             log_weights = alive(swarm.log_weights + jnp.where(real, seen / structure.weight, 0.0))
-            return Swarm(swarm.states, log_weights), (
-                total,
-                (swarm.states, parents) if draw else None,
-            )
+            history = History(states, parents, log_weights if lines > 1 else None)
+            return Swarm(swarm.states, log_weights), (total, history if lines else None)
 
         rows = jnp.arange(path.size, dtype=jnp.int32), trial.psi, trial.moves, trial.real
         last, (totals, history) = jax.lax.scan(step, trial.first, rows)
@@ -139,8 +122,8 @@ def _filter_path(
         blocks = jnp.where(final > 0.1 * DEAD, jnp.diff(ends, prepend=0.0), -jnp.inf)
         if history is None:
             return blocks, None
-        chosen = choose_one(last.log_weights, uniforms(stream(own, path.size), ()))
-        return blocks, _ancestral_line(history[0], history[1], chosen)
+        rest = trial.moves, trial.real, stream(own, path.size), lines
+        return blocks, trace_lines(sde, path, history, last.log_weights, *rest)
 
     moves = sde.items(sde.batch_shape) if twist.steps is None else twist.steps
     trials = _Trial(
@@ -152,10 +135,10 @@ def _filter_path(
     )
     most = max(1, _LANES // (width * count)) if on_cpu() else path.trials
     blocks, line = by_trial(structure.mesh, jax.vmap(one), trials, most=most)
-    return blocks, likelihood.offset / structure.weight, line
+    return blocks, likelihood.offset / structure.weight, line.swapaxes(0, 1) if lines else None
 
 
-@compiled("count", "alike", "draw", shared=True, hot=True)
+@compiled("count", "alike", "lines", shared=True, hot=True)
 def run_filters(
     problem: Problem,
     values: Values,
@@ -165,7 +148,7 @@ def run_filters(
     *,
     count: int,
     alike: bool,
-    draw: bool,
+    lines: int,
 ) -> Runs:
     """One filter of ``count`` particles for each seed.
 
@@ -173,13 +156,13 @@ def run_filters(
     """
     structure = problem.structure
 
-    def run(values: Values, twist: dict[str, Twist], share: Array, seed: Array) -> Runs:
+    def run(values: Values, twist: dict[str, Twist], share: Array, seed: Any) -> Runs:
         rest, blocks, paths = constant_terms(problem, values), {}, {}
         for i, path in enumerate(structure.paths):
-            own = twist[path.name], share, stream(seed, i), count, len(seeds), draw
+            own = twist[path.name], share, stream(seed, i), count, len(seeds), lines
             blocks[path.name], offset, paths[path.name] = _filter_path(problem, values, path, *own)
             rest += offset
-        return Runs(blocks, rest, paths if draw else {})
+        return Runs(blocks, rest, paths if lines else {})
 
     axis = None if alike else 0
     return jax.vmap(run, (axis, axis, 0, 0))(values, twist, shares, seeds)

@@ -1,27 +1,32 @@
 """Exact draws of the paths.
 
-Each is the ancestral line of a particle in a filter of its own, so that draws are independent, and
-as diverse at the first time as at the last.
+Each comes from a filter of its own, so that draws are independent, and as diverse at the first time
+as at the last. Only where that would take minutes does one filter give several.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 
 from .._bound import Chains
 from .._model import POSITIVE_REMEDY, Problem, Values
 from .._paths import solve
 from .._warnings import ApproximationWarning, warn
-from .estimator import Estimator, Sampler, Setting
+from .estimator import Estimator, Method, Sampler, Setting, work
 from .filter import Runs
 
 # A tolerance, in nats, for chains that only guide particles: they move only if θ has moved far.
 GUIDING, _STEPS = 0.3, 100
 _AT_ONCE = 64  # draws of the hyperparameters whose paths are held together
 _RETRIES = 8
+_DRAW_WORK = 1.5e8  # steps of particles, some ten seconds' worth, past which filters are shared
+_MOST_LINES = 16
 
 
 def _completed(estimator: Estimator, runs: Runs, setting: Callable[[int], Setting]) -> Values:
@@ -39,6 +44,30 @@ def _completed(estimator: Estimator, runs: Runs, setting: Callable[[int], Settin
     return runs.paths
 
 
+def _worth_taking(paths: Values) -> int:
+    """How many of a filter's lines to keep: half as many again as differ at nine times in ten."""
+    distinct = (
+        1 + np.sum(np.diff(np.sort(own[..., 0], 1), axis=1) != 0, 1) for own in paths.values()
+    )
+    return max(1, round(min(1.5 * np.quantile(counts, 0.1) - 0.5 for counts in distinct)))
+
+
+def _draws_at(
+    problem: Problem, sampler: Sampler, setting: Setting, count: int, random: np.random.Generator
+) -> Iterator[Values]:
+    cost = count * work(problem.structure) * sampler.particles / _DRAW_WORK
+    lines = min(
+        2 ** math.ceil(math.log2(max(cost, 1))), _MOST_LINES, max(sampler.particles // 2, 1)
+    )
+    lines = lines if sampler.method == Method.FILTER else 1
+    estimator = Estimator(problem, sampler, random, alike=True, lines=lines)
+    repeat = estimator.at(*setting)
+    while True:
+        paths = _completed(estimator, repeat(estimator.width), lambda _: setting)
+        for index in np.ndindex(estimator.width, min(lines, _worth_taking(paths))):
+            yield {name: own[index] for name, own in paths.items()}
+
+
 def exact_paths(
     problem: Problem,
     sampler: Sampler,
@@ -52,18 +81,21 @@ def exact_paths(
 
     With ``drawn`` hyperparameters, each set is one draw. Without, all are at the ``fitted`` ones.
     """
-    estimator = Estimator(problem, sampler, random, alike=drawn is None, draw=True)
 
     def setting(values: Values) -> Setting:
         return values, solve(problem, values, chains, GUIDING, 0 if drawn is None else _STEPS)
 
+    if (mesh := problem.structure.mesh) is not None and mesh.is_multi_process:
+        # One process may draw without the others.
+        problem = problem.replace(structure=dataclasses.replace(problem.structure, mesh=None))
     if drawn is None:
-        repeat = estimator.at(*(only := setting(fitted)))
+        each = _draws_at(problem, sampler, setting(fitted), math.prod(shape), random)
         for _ in range(shape[0]):
-            yield fitted, _completed(estimator, repeat(shape[1]), lambda _: only)
+            yield fitted, jax.tree.map(lambda *a: np.stack(a), *itertools.islice(each, shape[1]))
         return
+    estimator = Estimator(problem, sampler, random, alike=False, lines=1)
     while batch := list(itertools.islice(drawn, _AT_ONCE)):
         runs = estimator.each(map(setting, batch))
         paths = _completed(estimator, runs, lambda i, batch=batch: setting(batch[i]))  # type: ignore[misc]
         for i, values in enumerate(batch):
-            yield values, {name: own[i : i + 1] for name, own in paths.items()}
+            yield values, {name: own[i] for name, own in paths.items()}

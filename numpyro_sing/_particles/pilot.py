@@ -18,15 +18,16 @@ from .estimator import Estimator, Method, Sampler, Setting, join_runs, obstacle,
 from .spread import Spread, summarise
 from .whole_paths import DRAWS_AT_ONCE
 
-_SHARES = 0.1, 0.01, 0.3  # in the order in which they can be afforded
+_SHARES = 0.1, 0.003, 0.3  # in the order in which they can be afforded
 _PARTICLES, _FEW_PARTICLES, _MOST_PARTICLES = 64, 32, 4096
-_LARGE = 20_000  # work for a particle, past which a filter starts with few
+LARGE_WORK = 20_000  # work for a particle, past which a filter starts with few
 _PILOT_RUNS, _MOST_RUNS = 32, 512
 _PILOT_WORK, _EVIDENCE_WORK = 1.2e7, 3e7
 _REPEATED_WORK, _SINGLE_WORK = 1e6, 4e6  # of a run that is one of a thousand, or must be sound
 _NOISY, _AIM = 0.7, 0.35  # variances of a log estimate: importance sampling loses exp(-variance)
 _COLLAPSED = 3.0  # a local variance at which a few particles carry all the weight
 _DRAW_VARIANCE = 0.1  # local; a drawn path's bias in standard deviations is of this order
+_EXACT = 0.03  # nats a trial, within which no mean can be off by a quarter of a standard deviation
 _EVIDENCE_ERROR = 0.04  # nats
 _LEAST_DRAWS = 30  # effective whole paths, of which there are about exp(-2 gap) a draw
 _MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
@@ -64,10 +65,9 @@ class Pilot:
         return self._affordable(budget, 1, least, _MOST_PARTICLES)
 
     def _try(self, particles: int, shares: Sequence[float]) -> None:
-        least = 2 if self.work > _LARGE else 8
-        count = self._affordable(_PILOT_WORK, particles, least, 2 * _PILOT_RUNS)
-        shares = shares if count >= _PILOT_RUNS else shares[:1]
-        count = max(least, min(count if len(shares) == 1 else count // 2, _PILOT_RUNS))
+        least = 2 if self.work > LARGE_WORK else 8
+        count = self._affordable(_PILOT_WORK / 2, particles, least, _PILOT_RUNS)
+        shares = shares if count == _PILOT_RUNS else shares[:2]
         sampler = Sampler(Method.FILTER, particles)
         most = _PILOT_RUNS if self.repeated else count
         self.estimator = Estimator(
@@ -94,11 +94,11 @@ class Pilot:
         self.runs, self.spread = tried[share], spreads[share]
 
     def _tune_filter(self, requested: int | None, modes: bool) -> None:
-        particles = _FEW_PARTICLES if self.work > _LARGE else _PARTICLES
+        particles = _FEW_PARTICLES if self.work > LARGE_WORK else _PARTICLES
         if modes:
             particles = min(_MODE_PARTICLES, self._most(_REPEATED_WORK, particles))
         self._try(
-            requested or particles, _SHARES[-1:] if modes and self.work <= _LARGE else _SHARES
+            requested or particles, _SHARES[-1:] if modes and self.work <= LARGE_WORK else _SHARES
         )
         for _ in range(0 if requested else 2):  # each number of particles is compiled anew
             count, spread = self.estimator.sampler.particles, self.spread
@@ -108,6 +108,8 @@ class Pilot:
             if wanted == count:
                 break
             self._try(wanted, sorted(_SHARES, key=lambda s: s != self.estimator.sampler.share))
+        if self.collapse() and self.spread.runs < 8:  # the worst of many noisy variances
+            self._add_runs(8)
         self.trouble = self.collapse()
 
     def collapse(self) -> str | None:
@@ -146,23 +148,39 @@ class Pilot:
         self.runs = self._repeat(len(self.runs.rest), self.estimator.sampler.share)
         self.spread = summarise(self.runs)
 
+    def _add_runs(self, total: int) -> None:
+        more = self._repeat(total - self.spread.runs, self.estimator.sampler.share)
+        self.runs = join_runs([self.runs, more])
+        self.spread = summarise(self.runs)
+
     def refine(self, error: float = _EVIDENCE_ERROR) -> Spread:
         """Add runs at the current setting until the estimate has this error, or costs too much."""
         sampler, done = self.estimator.sampler, self.spread.runs
         most = self._affordable(_EVIDENCE_WORK, sampler.particles, done, _MOST_RUNS)
         if self.spread.error > error and np.isfinite(self.spread.error) and most > done:
             wanted = min(most, done * math.ceil((self.spread.error / error) ** 2))
-            self.runs = join_runs([self.runs, self._repeat(wanted - done, sampler.share)])
-            self.spread = summarise(self.runs)
+            self._add_runs(wanted)
         return self.spread
 
-    def for_draws(self) -> Sampler:
-        """A path's bias is local, so a quiet filter needs fewer particles to draw one."""
-        sampler = self.estimator.sampler
+    def for_draws(self) -> Sampler | None:
+        """A path's bias is local, so a quiet filter needs fewer particles to draw one.
+
+        It is ``None`` for much data whose chains are measured to be as good as exact.
+        """
+        sampler, spread = self.estimator.sampler, self.spread
+        gap = spread.estimate - bound_of(self.problem, *self.setting) + 2 * spread.error
+        trials = sum(path.trials for path in self.problem.structure.paths)
+        if (
+            self.work > LARGE_WORK
+            and not self.repeated
+            and not self.fixed_count
+            and gap < _EXACT * trials
+        ):
+            return None
         if self.fixed_count or sampler.method != Method.FILTER:
             return sampler
         needed = 2 ** math.ceil(
-            math.log2(max(sampler.particles * self.spread.local / _DRAW_VARIANCE, 16))
+            math.log2(max(sampler.particles * self.spread.local / _DRAW_VARIANCE, 8))
         )
         return sampler._replace(particles=min(sampler.particles, needed))
 

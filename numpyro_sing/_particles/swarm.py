@@ -9,16 +9,17 @@ diffusion may be singular or depend on the state.
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax import mirrored_normals, resample, stream, uniforms
-from ..chain import MAX_UNROLLED, matmul
-from ..chain.linalg import cholesky, invert_lower, log_diagonal, matvec, sum_last, transpose
+from .._jax import mirrored_normals, resample, stream, uniform
+from ..chain import matmul
+from ..chain.linalg import cholesky, invert_lower, log_diagonal, transpose
+from .columns import Columns, either, inner, plus, times, to_columns
 
 _LEAST_ESS = 0.7  # of the number of particles; above it resampling adds more noise than it removes
 _GOLDEN = 0.6180339887  # spaces the particles' uniforms evenly, whatever their number
@@ -29,7 +30,7 @@ DEAD = -1e30  # the log weight where the model is not finite; unlike -inf, it ca
 class Swarm(NamedTuple):
     """The weights sum to the estimate of the likelihood so far."""
 
-    states: Array  # (N, D)
+    states: Columns
     log_weights: Array
 
 
@@ -51,16 +52,17 @@ def spread_uniforms(offset: Array, count: int) -> Array:
     return points - jnp.floor(points)
 
 
+def _normalised(log_weights: Array) -> tuple[Array, Array]:
+    """The weights over their sum, and the log of that sum."""
+    top = log_weights.max()
+    scaled = jnp.exp(log_weights - top)
+    return scaled * (1 / scaled.sum()), top + jnp.log(scaled.sum())
+
+
 def _tilt(psi: Lookahead, noise: Array) -> Array:
     """The inverse root of the precision of a step's noise, once ψ has multiplied its density."""
     precision = jnp.eye(noise.shape[1]) + matmul(matmul(noise.T, psi.precision), noise)
     return invert_lower(cholesky(precision))
-
-
-def _apply(matrix: Array, vectors: Array) -> Array:
-    """For one matrix and many vectors, a large product is better left whole."""
-    large = matrix.ndim == 2 and max(matrix.shape) > MAX_UNROLLED
-    return vectors @ matrix.T if large else matvec(matrix, vectors)
 
 
 def advance_swarm(
@@ -70,7 +72,7 @@ def advance_swarm(
     psi: Lookahead,
     share: Array,
     moving: Array,
-    seed: Array,
+    seed: Any,
 ) -> tuple[Swarm, Array, Array]:
     """Take the step x ← ``means`` + ``noise`` ε, but for the likelihood's part of the weights.
 
@@ -79,40 +81,40 @@ def advance_swarm(
     """
     count, width = len(means), noise.shape[-1]
     whiten = _tilt(psi, noise) if noise.ndim == 2 else jax.vmap(partial(_tilt, psi))(noise)
-    u = means - psi.centre
-    pull = psi.slope - _apply(psi.precision, u)
-    shift = _apply(whiten, _apply(transpose(noise), pull))
-    gain = sum_last(shift**2)
-    ahead = 0.5 * (sum_last(u * (psi.slope + pull)) + gain) + log_diagonal(whiten)
+    after, centre, slope = map(to_columns, (means, psi.centre, psi.slope))
+    u = plus(after, centre, -1)
+    pull = plus(slope, times(psi.precision, u), -1)
+    shift = times(matmul(whiten, transpose(noise)), pull)
+    gain = inner(shift, shift)
+    ahead = 0.5 * (inner(u, plus(slope, pull)) + gain) + log_diagonal(whiten)
     ahead = jnp.where(gain < _RUNAWAY, ahead, -jnp.inf)
 
-    both = jnp.stack([alive(swarm.log_weights + ahead), swarm.log_weights])
-    tops = both.max(1)
-    scaled = jnp.exp(both - tops[:, None])
-    sums = scaled.sum(1)
-    totals = tops + jnp.log(sums)
-    guided = scaled[0] / sums[0]
-    weights = guided + share * scaled[1] / sums[1]
-    log_constant = jnp.log(share) + totals[0] - totals[1]
+    guided, total = _normalised(alive(swarm.log_weights + ahead))
+    plain, before = _normalised(swarm.log_weights)
+    weights, log_constant = guided + share * plain, jnp.log(share) + total - before
 
-    offsets = uniforms(stream(seed, 1), (2,))
     due = moving & ((1 + share) ** 2 < _LEAST_ESS * count * jnp.sum(weights**2))
-    parents = jnp.where(due, resample(weights, offsets[0]), jnp.arange(count, dtype=jnp.int32))
+    parents = jnp.where(
+        due, resample(weights, uniform(stream(seed, 0))), jnp.arange(count, dtype=jnp.int32)
+    )
 
-    def inherit(array: Array) -> Array:
-        return array.at[parents].get(mode="promise_in_bounds")
+    def inherit(arrays: Any) -> Any:
+        return jax.tree.map(lambda array: array.at[parents].get(mode="promise_in_bounds"), arrays)
 
-    follows = spread_uniforms(offsets[1], count) < inherit(guided / weights)
+    follows = spread_uniforms(uniform(stream(seed, 1)), count) < inherit(guided / weights)
     if noise.ndim == 3:
-        noise, whiten = inherit(noise), inherit(whiten)
-    normal = mirrored_normals(seed, (count, width))
-    kick = jnp.where(follows[:, None], _apply(transpose(whiten), inherit(shift) + normal), normal)
-    states = inherit(means) + _apply(noise, kick)
+        noise, whiten = inherit((noise, whiten))
+    if isinstance(shift, list):
+        normal: Any = [mirrored_normals(stream(seed, 2 + k), (count,)) for k in range(width)]
+    else:
+        normal = mirrored_normals(seed, (count, width))
+    kick = either(follows, times(transpose(whiten), plus(inherit(shift), normal)), normal)
+    states = plus(inherit(after), times(noise, kick))
 
-    u = states - psi.centre
-    log_psi = sum_last(u * (psi.slope - 0.5 * _apply(psi.precision, u)))
+    u = plus(states, centre, -1)
+    log_psi = inner(u, plus(slope, times(psi.precision, u), -0.5))
     carried = jnp.where(due, (1 + share) / count, weights)
     log_weights = jnp.log(carried / (1 + jnp.exp(-jnp.abs(log_psi - log_constant))))
-    log_weights += totals[0] - jnp.maximum(log_psi, log_constant)
+    log_weights += total - jnp.maximum(log_psi, log_constant)
     moved = Swarm(states, log_weights)
-    return jax.tree.map(partial(jnp.where, moving), moved, swarm), parents, totals[0]
+    return jax.tree.map(partial(jnp.where, moving), moved, swarm), parents, total

@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from .._bound import Chains, Inducing, entries_at
-from .._jax import choose_one, compiled, mirrored_normals, stream, uniforms
+from .._jax import choose_one, compiled, mirrored_normals, stream, uniform
 from .._model import PathKind, Problem, TermKind, Values, read
 from ..chain import log_prob, sample
 from ..distributions import hold_last
@@ -55,7 +55,7 @@ def weigh_whole_paths(
     values: Values,
     chains: Chains,
     inducing: dict[str, Inducing],
-    seed: Array,
+    seed: Any,
     rounds: Array,
 ) -> tuple[Array, Values]:
     """The log of the mean weight of ``rounds`` sets of draws, and one draw chosen by weight."""
@@ -69,7 +69,7 @@ def weigh_whole_paths(
         }
         weights, paths = jax.vmap(partial(_log_weight, problem, values, chains, inducing))(noise)
         weights = jnp.append(weights, carry[0])
-        chosen = choose_one(weights, uniforms(own, ()))
+        chosen = choose_one(weights, uniform(own))
         kept = jax.tree.map(
             lambda new, old: jnp.where(chosen < DRAWS_AT_ONCE, new[chosen], old), paths, carry[1]
         )
