@@ -11,14 +11,19 @@ def smooth(states, after, sd, seen):
     """
     width = states[1] - states[0]
     move = width * norm.pdf(states, after[:, None], sd)
-    marginals, predicted, evidence = np.empty_like(seen), width * norm.pdf(states), 0.0
+    return forward_backward(width * norm.pdf(states), lambda _: move, seen)
+
+
+def forward_backward(first, move, seen):
+    """The same for any ``first`` probabilities, where ``move(i)`` leads from time i to the next."""
+    marginals, evidence = np.empty_like(seen), 0.0
     for i, likelihood in enumerate(seen):
+        predicted = marginals[i - 1] @ move(i - 1) if i else first
         total = predicted @ likelihood
         marginals[i], evidence = predicted * likelihood / total, evidence + np.log(total)
-        predicted = marginals[i] @ move
-    later = np.ones(len(states))
+    later = np.ones(len(first))
     for i in reversed(range(len(seen) - 1)):
-        later = move @ (later * seen[i + 1])
+        later = move(i) @ (later * seen[i + 1])
         later /= later.max()
         marginals[i] *= later
     return marginals / marginals.sum(1, keepdims=True), evidence

@@ -82,7 +82,7 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def _noise(structure, z, xp):
+def noise_shape(structure, z, xp):
     return xp.sqrt(0.5 + z**2 / 2) if structure.drift == "varying noise" else 1.0
 
 
@@ -92,7 +92,7 @@ def make_model(structure):
             return p["scale"] * p["rate"] * DRIFTS[structure.drift](x / p["scale"], jnp)
 
         def diffusion(x, t):
-            return p["scale"] * p["sigma"] * _noise(structure, x / p["scale"], jnp)
+            return p["scale"] * p["sigma"] * noise_shape(structure, x / p["scale"], jnp)
 
         constant = structure.drift != "varying noise"
         initial = dist.Normal(p["scale"] * p["centre"], p["scale"] * p["spread"])
@@ -126,7 +126,7 @@ def draw(structure, seed):
     path = [p["centre"] + p["spread"] * rng.normal(size=(trials, dim))]
     for dt in steps:
         z = path[-1]
-        kick = p["sigma"] * _noise(structure, z, np) * np.sqrt(dt) * rng.normal(size=z.shape)
+        kick = p["sigma"] * noise_shape(structure, z, np) * np.sqrt(dt) * rng.normal(size=z.shape)
         path.append(z + dt * rate * DRIFTS[structure.drift](z, np) + kick)
     signal = np.stack(path, 1) @ p["loadings"].T
     y = _emit(rng, structure.likelihood, signal, p["noise"]).astype(float)

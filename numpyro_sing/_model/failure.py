@@ -81,6 +81,6 @@ def explain(problem: Problem, values: Values, chains: dict[str, Chain]) -> Value
     names = ", ".join(f"'{name}'" for name in chains)
     return ValueError(
         f"Site {names}: the log density is finite at the start but its gradient is not. Look for "
-        "sqrt, log or a power of zero, or NaN covariates behind jnp.where or at missing "
-        f"observations. {_START_REMEDY}"
+        "sqrt, log or a power of zero, or NaN covariates behind jnp.where. "
+        f"{_START_REMEDY}"
     )

@@ -27,6 +27,7 @@ from .._model import (
 )
 from ..chain.linalg import cholesky, invert_lower, log_diagonal, matvec, sum_last, transpose
 from ..distributions import Dynamics
+from ..drifts import GPDrift
 from .columns import from_columns, to_columns
 from .lines import History, trace_lines
 from .swarm import DEAD, Lookahead, Swarm, advance_swarm, alive, spread_uniforms
@@ -105,6 +106,9 @@ def _filter_path(
         def step(swarm: Swarm, row: Any) -> tuple[Swarm, Any]:
             time, psi, move, real = row
             moving = real & (time > 0)
+            if isinstance(sde.drift, GPDrift):  # with its inducing values given
+                cost = jax.vmap(sde.unexplained_step, (0, None))(from_columns(swarm.states), move)
+                swarm = swarm._replace(log_weights=alive(swarm.log_weights + moving * cost))
             means, noise = transition(sde, path, from_columns(swarm.states), move)
             swarm, parents, total = advance_swarm(
                 swarm, means, noise, psi, share, moving, stream(own, time)

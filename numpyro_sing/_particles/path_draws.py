@@ -6,7 +6,6 @@ as at the last. Only where that would take minutes does one filter give several.
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -85,9 +84,6 @@ def exact_paths(
     def setting(values: Values) -> Setting:
         return values, solve(problem, values, chains, GUIDING, 0 if drawn is None else _STEPS)
 
-    if (mesh := problem.structure.mesh) is not None and mesh.is_multi_process:
-        # One process may draw without the others.
-        problem = problem.replace(structure=dataclasses.replace(problem.structure, mesh=None))
     if drawn is None:
         each = _draws_at(problem, sampler, setting(fitted), math.prod(shape), random)
         for _ in range(shape[0]):

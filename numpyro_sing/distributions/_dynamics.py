@@ -130,15 +130,14 @@ class Dynamics:
         terms = jax.vmap(jax.vmap(function))(*flat, self.items(batch))
         return terms.reshape(*batch, self.event_shape[0])
 
-    def unexplained_drift(self, path: Array) -> Array:
+    def unexplained_step(self, x: Array, item: tuple[Steps, Any]) -> Array:
         """The log-density cost of the variance that a GP drift's inducing values leave open."""
+        root = self.noise_root(x, item[0])
+        precision = jnp.sum((1 / root if root.ndim == 1 else linalg.invert_lower(root)) ** 2)
+        return -0.5 * item[0].dt[0] * precision * self.drift.conditional_variance(x)
 
-        def cost(x: Array, item: tuple[Steps, Any]) -> Array:
-            root = self.noise_root(x, item[0])
-            precision = jnp.sum((1 / root if root.ndim == 1 else linalg.invert_lower(root)) ** 2)
-            return -0.5 * item[0].dt[0] * precision * self.drift.conditional_variance(x)
-
-        return self.sum_steps(self.map_steps(cost, previous(path)))
+    def unexplained_drift(self, path: Array) -> Array:
+        return self.sum_steps(self.map_steps(self.unexplained_step, previous(path)))
 
     def transition_log_prob(self, path: Float[Array, "... T D"]) -> Array:
         def euler(x: Array, after: Array, item: tuple[Steps, Any]) -> Array:

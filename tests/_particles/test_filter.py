@@ -1,0 +1,116 @@
+"""The filter's estimates and paths, against Kalman and grid filters."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from benchmarks.exact import forward_backward, moments
+from numpyro_sing import SING, latent_sde, observe
+from numpyro_sing._jax import mirrored_normals, resample, stream
+from numpyro_sing._particles import Estimator, Method, Sampler
+from numpyro_sing._particles.twist import _positive_part
+from numpyro_sing._paths import solve
+from tests import fitted, kalman
+
+
+def runs_at(fit, particles, lines=0, steps=0):
+    sampler, random = Sampler(Method.FILTER, particles), np.random.default_rng(0)
+    estimator = Estimator(fit.problem, sampler, random, alike=True, lines=lines)
+    return estimator.at({}, solve(fit.problem, {}, fit.chains, 0.0, steps))
+
+
+def assert_unbiased(logs, exact):
+    ratios = np.exp(logs - exact)
+    error = ratios.std() / len(ratios) ** 0.5
+    assert 0 < error < 0.03 and abs(ratios.mean() - 1) < 3.5 * error
+
+
+def test_ragged_linear_trials_have_the_kalman_likelihood_and_paths():
+    oracles = [fitted.ragged_oracle(*trial) for trial in zip(*fitted.ragged_trials(), strict=True)]
+    exact, repeat = sum(o.log_likelihood for o in oracles), runs_at(fitted.ragged()[1]._fit, 16, 4)
+    assert_allclose(repeat(16, 0.0).totals, exact, rtol=1e-10)
+    runs = repeat(2000, 0.3)
+    assert_unbiased(runs.totals, exact)
+    paths = runs.paths["x"].reshape(8000, 4, 9, 2)
+    for own, oracle in zip(paths.swapaxes(0, 1), oracles, strict=True):
+        fitted.assert_gaussian(own[:, : len(oracle.mean)], oracle.mean, oracle.covariance, 0.1)
+    assert np.all(paths[:, 1, 5:] == paths[:, 1, 4:5])
+
+
+def test_many_states_with_euler_steps_and_wide_noise_have_no_variance():
+    random, times = np.random.default_rng(0), 0.1 * np.arange(6)
+    matrix, noise, y = (random.normal(size=shape) for shape in ((7, 7), (7, 9), (6, 7)))
+
+    def model():
+        x = latent_sde("x", lambda x, t: matrix @ x, noise, dist.Normal(jnp.zeros(7)), times)
+        observe("y", dist.Normal(x), y)
+
+    steps = np.eye(7) + 0.1 * matrix, np.zeros(7), 0.1 * noise @ noise.T
+    exact = kalman.smooth(
+        np.zeros(7), np.eye(7), *(np.stack([a] * 5) for a in steps), np.eye(7), 0.0, np.eye(7), y
+    )
+    assert_allclose(runs_at(fitted.run(SING(model))._fit, 4)(4, 0.0).totals, exact.log_likelihood)
+
+
+def test_a_hard_model_has_the_grid_filters_likelihood_whatever_guides_it():
+    y, push = np.array([0.8, np.nan, -1.1, 6.0, np.nan, np.nan, 0.9, 1.2]), np.linspace(-1, 1, 8)
+
+    def drift(x, t, u):
+        return 2 * (x - x**3) / (1 + x**2) + u
+
+    def noise(x, t, u):
+        return 0.8 + 0.4 * jnp.tanh(x)
+
+    def model():
+        first = dist.Uniform(jnp.full(1, -3.0), 2.0)
+        x = latent_sde("x", drift, noise, first, 0.2 * np.arange(8), inputs=push[:, None])
+        observe("y", dist.StudentT(2.0, x[:, 0], 0.3), y)
+
+    z = np.arange(-5.995, 6, 0.01)
+    seen = np.nan_to_num(stats.t.pdf(y[:, None], 2.0, z, 0.3), nan=1.0)
+
+    def move(i):
+        after, sd = z + 0.2 * drift(z, 0, push[i]), 0.2**0.5 * np.asarray(noise(z, 0, 0))
+        return 0.01 * stats.norm.pdf(z, after[:, None], sd[:, None])
+
+    marginals, exact = forward_backward(0.01 * stats.uniform.pdf(z, -3, 5), move, seen)
+    sing = SING(model)
+    sing.init(fitted.KEY)
+    for steps in (0, 50):
+        runs = runs_at(sing.guide.latest, 128, 1, steps)(3000, 0.1)
+        assert_unbiased(runs.totals, exact)
+    (mean, sd), paths = moments(marginals, z), runs.paths["x"][:, 0, 0, :, 0]
+    assert_allclose((paths.mean(0) - mean) / sd, 0, atol=0.1)
+    assert_allclose(paths.std(0), sd, rtol=0.15)
+
+
+@given(weights=st.lists(st.floats(0, 1), min_size=6, max_size=6).filter(lambda w: sum(w) > 0.01))
+def test_resampling_gives_each_particle_its_share_of_copies(weights):
+    offsets = (np.arange(200) + 0.5) / 200
+    parents = jax.vmap(resample, (None, 0))(jnp.array(weights), offsets)
+    copies = np.bincount(np.ravel(parents), minlength=6) / 200
+    assert_allclose(copies, 6 * np.array(weights) / sum(weights), atol=0.011)
+
+
+def test_the_cheap_normals_are_normal_and_independent_between_streams():
+    seed = np.array([1, 2], np.uint32)
+    draws = np.asarray(
+        jax.vmap(lambda i: mirrored_normals(stream(seed, i), (100,)))(np.arange(2000))
+    )
+    assert np.all(draws[:, ::2] == -draws[:, 1::2])
+    draws = draws[:, ::2]
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
+    assert abs(np.mean(draws[1:] * draws[:-1])) < 0.01 > abs(np.mean(draws[:, 1:] * draws[:, :-1]))
+
+
+@pytest.mark.parametrize("values", [(3.0, 1.0, 0.5), (3.0, -2.0, 0.5), (-1.0, -2.0, -3.0)])
+def test_negative_curvature_is_clipped(values):
+    axes = stats.ortho_group.rvs(3, random_state=0)
+    clipped = _positive_part(jnp.asarray(axes * values @ axes.T), jnp.eye(3))
+    assert_allclose(clipped, axes * np.maximum(values, 0) @ axes.T, atol=1e-3)
