@@ -28,7 +28,8 @@ from .._warnings import ApproximationWarning, warn
 from .state import Correction
 
 # A bound within g nats of the likelihood has moved estimates by about √g / 2 standard deviations.
-_TIGHT, _NEGLIGIBLE = 0.25, 0.01
+# A gap cannot be negative, so where it is negligible it is level too, and the peak stays.
+_TIGHT, _NEGLIGIBLE = 0.25, 0.04
 _MAX_ERROR = 0.2  # standard deviations, of a peak that is located by regression
 _MAX_NOISE = 1.2  # of a log estimate; past it importance sampling needs over four times the draws
 _MAX_MISFIT = 0.15  # nats, of a quadratic gap that stands in for the estimates
@@ -162,6 +163,8 @@ class Corrector:
         exact = Exact(self.collapsed, pilot.estimator, self._tick)
         mode, curvature = self._peak_of_bound(np.ones(len(sampled), bool))
         peak = Peak(self.collapsed, mode, curvature, 0.0, math.inf)
+        if self._gap(pilot)[0] < _NEGLIGIBLE and not sampled.all():
+            pilot.refine(_NEGLIGIBLE / 4)
         gap, error = self._gap(pilot)
         regressed = sampled.any() and not direct
         if gap + 2 * error > _NEGLIGIBLE or regressed:
@@ -172,14 +175,17 @@ class Corrector:
                 curvature,
                 noise,
                 self.random,
-                last_round=last,
+                last_runs=last,
                 least_width=1.5 if regressed else 0.5,
             )
         regressed = regressed and (peak.misfit <= _MAX_MISFIT or noise > _MAX_NOISE)
+        trouble = None
         if (regressed or not sampled.all()) and not peak.error <= _MAX_ERROR:
-            return self._approximate(
-                "the weights collapse, or are too noisy to locate the optimum", pilot
-            )
+            trouble = "the estimates are too noisy to locate the optimum"
+            if peak.collapsed.tilt is None:
+                return self._approximate("the weights collapse near the optimum", pilot)
+        elif regressed and peak.misfit > _MAX_MISFIT:
+            trouble = "the gap is noisy and far from quadratic"
 
         if not sampled.any():
             point = self.collapsed.at(peak.point.position, peak.point.solution.chains, TIGHT)
@@ -198,10 +204,10 @@ class Corrector:
         if not sampled.any():
             evidence, own_error = spread.estimate, spread.error
         elif regressed:  # the regression's level is that of log estimates, which are too low
-            evidence += self._gap(pilot)[0] - peak.collapsed.tilt(point.position)[0]
+            plain = self.collapsed.at(point.position, point.solution.chains, TIGHT, gradient=False)
+            evidence += self._gap(pilot)[0] - (point.value - plain.value)
             own_error = None if own_error is None else math.hypot(own_error, spread.error)
-        bent = regressed and peak.misfit > _MAX_MISFIT
-        if trouble := "the gap is noisy and far from quadratic" if bent else pilot.collapse():
+        if trouble := trouble or pilot.collapse():
             warn(
                 f"The correction is unreliable at the fitted hyperparameters: {trouble}. Raise "
                 "num_particles, or check the estimates against MCMC.",

@@ -101,7 +101,7 @@ class _Marginal:
                 _refuse(state)
                 run = Run(self.engine, problem, state, 100, tqdm(disable=True))
                 run.optimize()
-                run.warn_of_approximations(*run.here())
+                run.warn_of_approximations()
                 self.state, self.seen = run.state, seen
         return self.state
 

@@ -10,8 +10,8 @@ from tqdm.auto import tqdm
 from .._bound import check_quadrature, with_light_nodes
 from .._hyper import SLOW_TOLERANCE, Progress
 from .._jax import generator
-from .._model import POSITIVE_REMEDY, Problem, Values, outlines
-from .._paths import Solution, challenge
+from .._model import POSITIVE_REMEDY, Problem, outlines, to_values
+from .._paths import challenge
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
 from .checks import check_grid, check_independence, check_noise
 from .correction import Corrector
@@ -54,14 +54,13 @@ class Run(Progress):
             ):
                 reason += f" The model is not finite at states close to the path. {POSITIVE_REMEDY}"
             warn(f"SING did not converge. {reason}", ConvergenceWarning)
-            self.correction = Corrector(self, "gaussian", 0, {}).uncorrected()._replace(error=None)
-        else:
-            values, solution = self.here()
+        if converged or self.stalled:  # chains short of their optimum still guide a filter
             corrector = Corrector(self, method, self.engine.options.num_particles, self.tied)
             self.correction = corrector if corrector.can_wait else corrector()
-            if self.state.posterior is None:
-                values, solution = self.here()
-            self.warn_of_approximations(values, solution, corrector.modes_answered)
+            if converged:
+                self.warn_of_approximations(corrector.modes_answered)
+        else:
+            self.correction = Corrector(self, "gaussian", 0, {}).uncorrected()._replace(error=None)
         self.bar.set_description("")
         self.converged = converged
 
@@ -112,12 +111,16 @@ class Run(Progress):
         )
         return False
 
-    def warn_of_approximations(
-        self, values: Values, solution: Solution, modes_answered: bool = False
-    ) -> None:
-        check_grid(self.problem, values, solution.chains)
+    def warn_of_approximations(self, modes_answered: bool = False) -> None:
+        if (posterior := self.state.posterior) is None:
+            values, solution = self.here()
+            chains = solution.chains
+        else:
+            values = to_values(self.problem, posterior.centre, self.state.centred)[0]
+            chains = posterior.chains
+        check_grid(self.problem, values, chains)
         if isinstance(self.correction, Correction) and not self.correction.corrected:
-            check_noise(self.problem, values, solution.chains)
+            check_noise(self.problem, values, chains)
             check_independence(self.state.structure)
         for name, tied in self.tied.items():
             if tied.any() and not modes_answered:

@@ -39,9 +39,7 @@ class Collapsed:
     problem: Problem
     centred: Any
     fixed: Any = 0.0
-    tilt: Any = (
-        None  # gives an estimate of the gap, which ``at`` adds to the log Jacobian, and its slope
-    )
+    tilt: Any = None  # a Tilt, which ``at`` adds to the log Jacobian
 
     @property
     def rough_steps(self) -> int:
@@ -63,7 +61,7 @@ class Collapsed:
         solution = solve(self.problem, values, chains, tolerance, steps, fixed=self.fixed)
         found = self.gradient(position, solution, values) if gradient else None
         if self.tilt is not None:
-            level, rise = self.tilt(position)
+            level, rise = self.tilt(position, solution.elbo + log_jacobian, found)
             log_jacobian, found = log_jacobian + level, None if found is None else found + rise
         return Point(position, solution.elbo, log_jacobian, found, solution, values)
 

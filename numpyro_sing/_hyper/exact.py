@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 
 from .._bound import Chains
-from .._particles import GUIDING, Estimator, Setting
-from .collapsed import Collapsed
+from .._particles import GUIDING, Estimator, Setting, summarise
+from .collapsed import Collapsed, Point
+
+_NOISE_RUNS = 16  # give a standard deviation to a fifth
 
 
 class Exact(NamedTuple):
@@ -19,9 +23,9 @@ class Exact(NamedTuple):
     tick: Callable[[], None]
 
     def at(
-        self, positions: np.ndarray, chains: Chains, tolerance: float = GUIDING
+        self, positions: np.ndarray, chains: Chains, tolerance: float = GUIDING, repeats: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The bound and an estimate at each position, with the chains refitted from ``chains``."""
+        """The bound and the mean of ``repeats`` estimates, with chains refitted from ``chains``."""
         points = []
 
         def settings() -> Iterator[Setting]:
@@ -29,8 +33,17 @@ class Exact(NamedTuple):
                 point = self.collapsed.at(position, chains, tolerance, gradient=False)
                 points.append((point.elbo, point.log_jacobian))
                 self.tick()
-                yield point.values, point.solution
+                yield from [(point.values, point.solution)] * repeats
 
-        totals = self.estimator.each(settings()).totals
-        elbo, log_jacobian = np.array(jax.device_get(points)).T
-        return elbo + log_jacobian, totals + log_jacobian
+        runs = self.estimator.each(settings())
+        elbo, totals = np.array(jax.device_get(points)).T
+        bounds, totals = elbo + totals, totals + runs.rest[::repeats]
+        for blocks in runs.blocks.values():  # trials are independent, so each is averaged alone
+            by_trial = blocks.sum(2).reshape(len(positions), repeats, -1)
+            totals += np.sum(logsumexp(by_trial, 1) - math.log(repeats), 1)
+        return bounds, totals
+
+    def noise(self, point: Point) -> float:
+        """The standard deviation of one estimate."""
+        runs = self.estimator.at(point.values, point.solution)(_NOISE_RUNS)
+        return math.sqrt(summarise(runs).variance)

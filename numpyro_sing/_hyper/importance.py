@@ -23,9 +23,10 @@ _BATCHES = (
     (128, True),
     *[(512, False)] * 10,
 )
-_POOR = 0.2  # effective draws a draw, under which one Student-t gives way to a mixture
+_POOR = 0.3  # effective draws a draw, under which one Student-t gives way to a mixture
 _HOPELESS = 0.02  # and under which sampling ends, once mixtures have had their turn
 _MIXTURE_LIMIT = 12  # dimensions; with more, a few thousand draws cannot shape several components
+_TEMPERING = 0.6  # mixtures are fitted to this power of the density, so that they reach its tails
 _EVEN = 5.0  # weights within this multiple of their mean
 
 
@@ -104,7 +105,7 @@ def importance_sample(
     """
     covariance = np.eye(dim) * (1 + 0.3 / math.sqrt(dim))
     proposal = single = Mixture(np.ones(1), np.zeros((1, dim)), covariance[None])
-    used, draws, values = [], np.zeros((0, dim)), np.zeros(0)
+    bent, used, draws, values = False, [], np.zeros((0, dim)), np.zeros(0)
     for count, wide in _BATCHES:
         used.append((count, proposal.widened(1 + 6 / dim if wide else 1)))
         batch = used[-1][1].draw(count, random)
@@ -113,7 +114,8 @@ def importance_sample(
             [math.log(n / len(draws)) + own.log_density(draws) for n, own in used], 0
         )
         found = weigh(draws, values - mixture, [n for n, _ in used])
-        if found.ess >= ESS_TARGET and (
+        target = ESS_TARGET * (1 if proposal is single else 2)  # a bend takes more to explore
+        if found.ess >= target and (
             found.k_hat < K_HAT_LIMIT or (found.reliable and len(draws) > 1500)
         ):
             break
@@ -125,6 +127,7 @@ def importance_sample(
             means=single.means + trust * (mean - single.means),
             shapes=single.shapes + trust * (1.05 * covariance - single.shapes),
         )
-        if len(used) > 2 and (efficiency < _POOR or not found.reliable) and dim <= _MIXTURE_LIMIT:
-            proposal = fit_mixture(draws, found.weights, random)
+        bent |= len(used) > 2 and (efficiency < _POOR or not found.reliable)
+        if bent and dim <= _MIXTURE_LIMIT:
+            proposal = fit_mixture(draws, smooth(_TEMPERING * values - mixture)[0], random)
     return found

@@ -25,6 +25,7 @@ class Progress:
         self.may_refine = learner.step_size is None  # the rules are not the user's own
         self.losses: list[float] = []
         self.stuck: str | None = None  # why further steps would not help
+        self.stalled = False  # it is the chains alone that are stuck, at a finite ELBO
         self.latest: Solution | None = None  # spares an evaluation while its chains are the state's
 
     @property
@@ -61,7 +62,7 @@ class Progress:
         return float(loss)
 
     def climb(self) -> bool:
-        self.stuck = None
+        self.stuck, self.stalled = None, False
         return self.learner.climb(self)
 
     def settled(self, solution: Solution) -> bool:
@@ -71,6 +72,7 @@ class Progress:
             names = ", ".join(repr(path.name) for path in self.state.structure.paths)
             trials = np.flatnonzero(~settled).tolist()
             where = f" in trials {trials}" if self.state.structure.groups > 1 else ""
+            self.stalled = bool(np.isfinite(solution.elbo)) and not self.state.structure.gaussian
             self.stuck = (
                 f"The path {names} is not at an optimum{where}. The model may not be finite for "
                 f"all states near it, or its noise may be too small for float64. {POSITIVE_REMEDY}"

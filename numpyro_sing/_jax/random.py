@@ -45,7 +45,7 @@ def scramble(counter: Any) -> Array:
 def stream(seed: Any, number: Any) -> tuple[Array, Array]:
     """A seed, two words, for the ``number``-th use of ``seed``."""
     first = scramble(seed[0] ^ scramble(number))
-    return first, scramble(seed[1] + first)
+    return first, scramble(scramble(~seed[1]) + first)
 
 
 def _uniforms(seed: Any, counter: Any) -> Array:

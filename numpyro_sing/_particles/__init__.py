@@ -4,4 +4,5 @@ from .estimator import Estimator, Method, Sampler, Setting, check_particles, obs
 from .filter import run_filters
 from .path_draws import GUIDING, exact_paths
 from .pilot import LARGE_WORK, Pilot, bound_of
+from .spread import summarise
 from .twist import twists

@@ -209,7 +209,7 @@ def test_a_path_that_drives_another_has_the_exact_mean_and_warns():
         observe("y", dist.Normal(x[:, 0], 0.3), y)
 
     with pytest.warns(ApproximationWarning, match="independent in the posterior"):
-        result = fit(model, DATA)
+        result = SING(model, num_particles=0).run(KEY, 200, DATA, progress_bar=False)
     spread = np.linalg.inv(np.eye(SIZE) - 0.8 * np.eye(SIZE, k=-1))
     push, own = 0.4 * spread @ np.eye(SIZE, k=-1), spread * np.sqrt([1] + [0.05] * (SIZE - 1))
     weights = np.linalg.solve(push @ PRIOR @ push.T + own @ own.T + 0.09 * np.eye(SIZE), DATA)

@@ -139,8 +139,8 @@ def test_a_damaged_file_is_refused(saved, damage):
 
 
 def test_a_newer_version_is_refused(saved):
-    rewrite(saved, {"version": 2})
-    with pytest.raises(ValueError, match="version 2, which is newer.*Upgrade"):
+    rewrite(saved, {"version": 3})
+    with pytest.raises(ValueError, match="version 3, which is newer.*Upgrade"):
         fitted.level()[0].load(saved, *LEVEL_ARGS)
 
 
@@ -190,6 +190,8 @@ def test_a_save_killed_halfway_leaves_the_earlier_file_whole(saved):
 
 def test_a_fit_saved_in_version_1_still_loads():
     result = fitted.level()[0].load(FIXTURE, *LEVEL_ARGS)
+    found = result.diagnostics
+    assert (found.corrected, found.gap, result.log_evidence) == (False, None, -result.losses[-1])
     recorded = json.loads(FIXTURE.with_suffix(".json").read_text())
     for name, value in figures(result).items():
         assert_allclose(value, recorded[name], rtol=1e-9, err_msg=name)

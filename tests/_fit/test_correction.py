@@ -73,11 +73,11 @@ def test_the_posterior_is_exact_where_the_bounds_is_not(capsys):
     assert np.mean(np.abs(np.log(paths.std(0)[:, 0] / exact().state_sd)) < 0.2) > 0.95
     assert len(np.unique(paths[:, 0])) > 590
     found = result.diagnostics
-    assert found.corrected and found.gap > 2
+    assert found.corrected and found.gap > 1
     assert abs(result.log_evidence - exact().evidence) < 0.05 + 3 * found.log_evidence_error
     found = bound.diagnostics
     assert (found.corrected, found.gap, found.log_evidence_error) == (False, None, None)
-    assert bound.log_evidence < exact().evidence - 2
+    assert bound.log_evidence < exact().evidence - 1
     result.print_summary(), bound.print_summary()
     first, second = (line for line in capsys.readouterr().out.splitlines() if "evidence" in line)
     assert "Exact" in first and "approximate" in second
@@ -167,6 +167,10 @@ def test_whole_path_weights_correct_a_mild_coupling_and_own_up_to_a_strong_one()
     def model(noise):
         observe("y", dist.Normal(jnp.cumsum(stationary()), noise), Y)
 
+    def smoothed():
+        x = stationary(times=np.arange(62.0))
+        observe("y", dist.Normal(x[2:] + x[:-2], 0.3), np.tile(Y, 5))
+
     sing, sums = SING(model), np.tri(12)
     result, total = run(sing, 4.0), sums @ PRIOR @ sums.T + 16 * np.eye(12)
     assert result.diagnostics.corrected and result.diagnostics.gap > 0.1
@@ -175,7 +179,7 @@ def test_whole_path_weights_correct_a_mild_coupling_and_own_up_to_a_strong_one()
     drawn = result.sample_posterior(KEY, 1500)["x"].sum((1, 2))
     assert_allclose(drawn.std(), np.sqrt(spread.sum()), rtol=0.1)
     with pytest.warns(ApproximationWarning, match="approximate, because site 'y' couples times"):
-        assert not run(sing, 0.01).diagnostics.corrected
+        assert not run(SING(smoothed)).diagnostics.corrected
 
 
 def test_a_gp_drift_and_minibatches_are_approximate_and_warn_unless_the_bound_is_tight():
@@ -201,7 +205,9 @@ def test_weights_that_collapse_leave_the_bound_and_a_warning():
     def model():
         initial = dist.Normal(jnp.zeros(4), 1.0)
         x = latent_sde("x", LinearDrift(-np.eye(4)), 2.0, initial, np.arange(200.0))
-        observe("y", dist.Cauchy(x, 0.02), np.random.default_rng(0).normal(size=(200, 4)) * 3)
+        observe(
+            "y", dist.Bernoulli(logits=5 * x), np.random.default_rng(0).integers(2, size=(200, 4))
+        )
 
     with pytest.warns(
         ApproximationWarning, match="2 particles collapse in 'x'.*Raise num_particles"

@@ -111,7 +111,9 @@ def test_a_gp_model_has_one_density_under_sing_the_guide_and_nuts(path):
 
 def test_closed_forms_equal_a_fine_quadrature(path):
     closed, summed = (
-        SING(gp_model, error=0.5, **options).run(KEY, 100, path, progress_bar=False)
+        SING(gp_model, error=0.5, num_particles=0, **options).run(
+            KEY, 100, path, progress_bar=False
+        )
         for options in (
             {"expectation": "analytic"},
             {"expectation": "gauss_hermite", "num_nodes": 7},
@@ -171,7 +173,7 @@ def test_kernel_and_inducing_points_are_learned(relaxing):
             "f", kernel, numpyro.param("points", jnp.array([[-0.5], [0.0], [0.5], [1.0]]))
         )
 
-    result = SING(learning(drift)).run(KEY, 200, relaxing[1], progress_bar=False)
+    result = SING(learning(drift), num_particles=0).run(KEY, 200, relaxing[1], progress_bar=False)
     assert drift_error(result.drifts["f"], relaxing[0]) < 0.15
     assert np.ptp(result.params["points"]) > 2
     assert_allclose(result.params["error"], 0.05, rtol=0.15)

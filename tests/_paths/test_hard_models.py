@@ -51,9 +51,13 @@ def test_a_double_well_seen_through_its_square_is_flagged():
         x = latent_sde("x", lambda x, t: 2 * (x - x**3), 0.4, dist.Normal(jnp.zeros(1), 1.0), times)
         observe("y", dist.Normal(x[:, 0] ** 2, 0.2), y)
 
+    args = 0.05 * np.arange(60), np.ones(60)
     with pytest.warns(ApproximationWarning, match="'x': the posterior has several modes"):
-        result = SING(model).run(KEY, 100, 0.05 * np.arange(60), np.ones(60), progress_bar=False)
-    assert result.diagnostics.ambiguous["x"].all()
+        bound = SING(model, num_particles=0).run(KEY, 100, *args, progress_bar=False)
+    assert bound.diagnostics.ambiguous["x"].all()
+    result = SING(model).run(KEY, 100, *args, progress_bar=False)
+    assert_allclose(np.mean(result.sample_posterior(KEY, 400)["x"] > 0), 0.5, atol=0.1)
+    assert_allclose(result.diagnostics.gap, np.log(2), atol=0.35)
 
 
 def test_a_coarse_grid_warns_with_a_step_that_does_not():
@@ -80,7 +84,7 @@ def test_noise_that_follows_the_state_warns_only_where_it_matters():
         )
         observe("y", dist.Normal(x[:, 0], error), y)
 
-    sing, times, y = SING(model), 0.01 * np.arange(400), np.full(400, 7.0)
+    sing, times, y = SING(model, num_particles=0), 0.01 * np.arange(400), np.full(400, 7.0)
     assert_allclose(
         sing.run(KEY, 100, times, y, 0.1, progress_bar=False).paths["x"].mean, 7, atol=0.02
     )
