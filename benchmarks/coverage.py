@@ -28,7 +28,7 @@ def main():
     count, times = parser.parse_args().data_sets, 0.5 * np.arange(100)
     truth = jax.device_get(Predictive(model, num_samples=count)(jax.random.key(0), times))
     sing, hits, events = (
-        SING(model),
+        SING(model, num_particles=0),
         {name: [] for name in ("rate", "sigma", "level", "x")},
         Counter(),
     )

@@ -53,7 +53,7 @@ def rms(values):
 
 
 def fits(power, seeds, size):
-    sing = SING(make_model(power))
+    sing = SING(make_model(power), num_particles=0)
     for seed in range(seeds):
         path, y = simulate(seed, size, power)
         fit = timed_run(sing, seed, 200, STEP * np.arange(size), y)

@@ -19,7 +19,7 @@ def score(task, drift, means):
 
 def fit(task, family, seed):
     model, args = models.unknown(task, family)
-    result, seconds, notes = report.timed_run(SING(model), seed, 200, *args)
+    result, seconds, notes = report.timed_run(SING(model, num_particles=0), seed, 200, *args)
     return result, score(task, models.fitted_drift(result), result.paths["x"].mean), seconds, notes
 
 

@@ -57,7 +57,7 @@ def main():
         activity, truth = task.observations[0], task.paths[0]
         model, readout = switching_model(activity, seed)
         result, seconds, notes = report.timed_run(
-            SING(model), seed, 200, task.times, task.inputs, activity
+            SING(model, num_particles=0), seed, 200, task.times, task.inputs, activity
         )
         path, drift = result.paths["x"], result.drifts["f"]
         alignment = metrics.affine_alignment(path.mean, truth)

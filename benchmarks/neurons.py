@@ -149,12 +149,12 @@ def main():
         error = ring_error((scores, project(test, slice(None))), angles) if angles else ""
         report.row(name, "PCA", score, error, "", "", "")
         for family in options.drifts:
-            sing = SING(spiking_model(family, scores, loadings, offset))
+            sing = SING(spiking_model(family, scores, loadings, offset), num_particles=0)
             times, test_times = (dt * np.arange(part.shape[1]) for part in (train, test))
             fit, seconds, notes = report.timed_run(
                 sing, 0, 200, times, lengths, train, init_params={"x": scores}
             )
-            frozen = SING(fit.frozen_model())
+            frozen = SING(fit.frozen_model(), num_particles=0)
 
             def infer(counts, frozen=frozen, args=(test_times, test_lengths), notes=notes):
                 found = report.timed_run(frozen, 0, 100, *args, counts)

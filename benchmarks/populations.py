@@ -26,7 +26,7 @@ def great_tit(seeds):
     messages = []
     for log_scale in (False, True):
         model, args = real.great_tit(log_scale)
-        sing = SING(model)
+        sing = SING(model, num_particles=0)
         fits = [timed_run(sing, seed, MAX_STEPS, *args) for seed in range(seeds)]
         row(
             "log N" if log_scale else "N",
@@ -43,7 +43,7 @@ def great_tit(seeds):
 
 def boarding_school(seeds, draws):
     model, args = real.boarding_school()
-    sing = SING(model)
+    sing = SING(model, num_particles=0)
     fits = [timed_run(sing, seed, MAX_STEPS, *args) for seed in range(seeds)]
     kernel = NUTS(
         handlers.reparam(model, {"x": LatentSDEReparam()}),

@@ -38,7 +38,7 @@ def main():
     )
     for name in options.data:
         model, args = MODELS[name]()
-        result, seconds, notes = report.timed_run(SING(model), 0, 200, *args)
+        result, seconds, notes = report.timed_run(SING(model, num_particles=0), 0, 200, *args)
         mcmc, start = (
             nuts(name, model, num_warmup=1000, num_samples=options.draws * LONGER.get(name, 1)),
             time.perf_counter(),
@@ -68,9 +68,9 @@ def main():
     for name, step in [("nile", 1.0), ("polio", 1.0), ("lynx_hare", 0.05)]:
         for max_step in (step, step / 10) if name in options.data else ():
             model, args = MODELS[name](max_step=max_step)
-            draws = report.timed_run(SING(model), 0, 200, *args)[0].sample_posterior(
-                jax.random.key(1), 1000
-            )
+            draws = report.timed_run(SING(model, num_particles=0), 0, 200, *args)[
+                0
+            ].sample_posterior(jax.random.key(1), 1000)
             report.row(
                 name, len(args[0]), float(draws["sigma"].mean()), float(draws["sigma"].std())
             )

@@ -15,7 +15,7 @@ POUND_DOLLAR = [0.9743, 0.1697, -0.918]
 KANGAROO_EVIDENCE = {"logistic": -556.2, "exponential": -551.6, "none": -547.7}
 
 
-def nile(params, elbo):
+def nile(params, evidence):
     yield (
         "variances of the noise and the level",
         [params["noise"] ** 2, params["sigma"] ** 2],
@@ -23,19 +23,19 @@ def nile(params, elbo):
     )
 
 
-def fur_seal(params, elbo):
+def fur_seal(params, evidence):
     logs = np.log([*params["tau"], params["sigma"], params["beta"]])
     yield "logs of τ0, τA, σ, β", logs, FUR_SEAL_LOGS
-    yield "log-likelihood", [f"{elbo + abs(logs[-1] - 3) / 0.5:.2f}"], [FUR_SEAL_LOG_LIKELIHOOD]
+    yield "log-likelihood", [f"{evidence + abs(logs[-1] - 3) / 0.5:.2f}"], [FUR_SEAL_LOG_LIKELIHOOD]
 
 
-def polio(params, elbo):
+def polio(params, evidence):
     yield "coefficients", params["beta"], POLIO_COEFFICIENTS
     yield "φ, innovation sd", real.autoregression(params), POLIO_AUTOREGRESSION
-    yield "ELBO; log-likelihood", [elbo], [POLIO_LOG_LIKELIHOOD]
+    yield "log-likelihood", [evidence], [POLIO_LOG_LIKELIHOOD]
 
 
-def pound_dollar(params, elbo):
+def pound_dollar(params, evidence):
     found = [*real.autoregression(params), params["level"]]
     yield "φ, innovation sd, μ", found, POUND_DOLLAR
 
@@ -45,7 +45,7 @@ def main():
     for estimates in (nile, fur_seal, polio, pound_dollar):
         model, args = getattr(real, estimates.__name__)()
         fit = timed_run(SING(model), 0, 200, *args)
-        for quantity, found, published in estimates(fit.result.params, fit.elbo):
+        for quantity, found, published in estimates(fit.result.params, fit.result.log_evidence):
             cells = (value if isinstance(value, str) else f"{value:.5g}" for value in found)
             row(estimates.__name__, quantity, ", ".join(cells), ", ".join(map(str, published)))
         print_warnings(fit.warnings)

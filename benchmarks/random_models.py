@@ -184,7 +184,7 @@ def main():
     )
     everything = []
     for structure in STRUCTURES[: 3 if options.quick else None]:
-        sing = SING(make_model(structure))
+        sing = SING(make_model(structure), num_particles=0)
         outcomes = [check(sing, draw(structure, seed), seed) for seed in range(options.seeds)]
         print(_row("{}, {}, {} × {} × {}".format(*structure), outcomes), flush=True)
         everything += outcomes

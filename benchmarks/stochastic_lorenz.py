@@ -27,7 +27,9 @@ def main():
     for seed in range(options.seeds):
         task = tasks.stochastic_lorenz(seed=seed, num_trials=options.trials)
         model, args = models.unknown(task, "neural", hidden=(64,), batch_size=options.batch_size)
-        result, seconds, notes = report.timed_run(SING(model), seed, options.steps, *args)
+        result, seconds, notes = report.timed_run(
+            SING(model, num_particles=0), seed, options.steps, *args
+        )
         memory, path = report.peak_gib(), result.paths["x"]
         alignment = metrics.affine_alignment(path.mean, task.paths)
         latents = metrics.latents_rmse(path, task.paths, alignment=alignment)

@@ -106,10 +106,10 @@ POSTERIORS = {
 }
 
 
-def sing_posterior(name):
+def sing_posterior(name, particles=0):
     model, args = POSTERIORS[name]()
     key, begun = _key(), now()
-    result = report.timed_run(SING(model), 0, 200, *args)[0]
+    result = report.timed_run(SING(model, num_particles=particles), 0, 200, *args)[0]
     sigma = np.asarray(result.sample_posterior(key, 500)["sigma"])
     seconds = now() - begun
     worth = len(sigma) ** 2 / np.sum(np.unique(sigma, return_counts=True)[1] ** 2)

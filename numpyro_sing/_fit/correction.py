@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import jax
 import numpy as np
-from scipy.special import softmax
 
 from .._hyper import (
     NEWTON_LIMIT,
@@ -23,7 +21,7 @@ from .._hyper import (
 )
 from .._jax import generator
 from .._model import per_coordinate
-from .._particles import LARGE_WORK, Estimator, Pilot, bound_of, obstacle, work
+from .._particles import LARGE_WORK, Pilot, bound_of, obstacle, visits_rivals, work
 from .._warnings import ApproximationWarning, warn
 from .state import Correction
 
@@ -36,7 +34,8 @@ _MAX_MISFIT = 0.15  # nats, of a quadratic gap that stands in for the estimates
 _CHEAP_RUN = 3e5  # work at which a thousand runs take some fifteen seconds
 _ROUND_WORK = 5e8  # the most that one round of the regression may cost
 _GP_POINTS = 2000  # with more, weights on whole paths under a GP drift always collapse
-_MODE_DRAWS = 128
+# In standard deviations: a surface that stands in for the estimates must span the posterior.
+_SURFACE_WIDTH, _PEAK_WIDTH = 1.5, 0.5
 
 
 class Corrector:
@@ -76,12 +75,12 @@ class Corrector:
         )
         if pilot.trouble is not None:
             return self._approximate(pilot.trouble, None)
-        if repeated and round_size(structure.num_coordinates) * self._cost(pilot) > _ROUND_WORK:
+        if repeated and round_size(structure.num_coordinates) * pilot.cost > _ROUND_WORK:
             fixed = f"correcting {structure.num_coordinates} hyperparameters would cost too much"
         if fixed:
             return self._approximate(fixed, pilot)
         found = self._corrected(pilot)
-        self.modes_answered = modes and found.corrected and self._visits_rivals(pilot)
+        self.modes_answered = modes and found.corrected and visits_rivals(pilot, self.tied)
         return found
 
     @property
@@ -96,10 +95,6 @@ class Corrector:
 
     def _tick(self) -> None:
         self.run.bar.update(0)
-
-    @staticmethod
-    def _cost(pilot: Pilot) -> float:
-        return pilot.work * pilot.estimator.sampler.particles
 
     def _gap(self, pilot: Pilot) -> tuple[float, float]:
         """With its error; for a minibatch, scaled up from its trials to all."""
@@ -138,7 +133,7 @@ class Corrector:
             if self._gap(pilot)[0] < 2 * _TIGHT:
                 pilot.refine(0.1 * _TIGHT / self.structure.weight)
             gap, error = self._gap(pilot)
-        if gap is None or gap + 2 * error > _TIGHT:
+        if gap is None or not gap + 2 * error <= _TIGHT:
             size = "could not be measured" if gap is None else f"is {gap:.3g} ± {error:.2g} nats"
             check = "Raise num_particles, or check" if "collapse" in str(reason) else "Check"
             names = ", ".join(repr(path.name) for path in self.structure.paths)
@@ -151,33 +146,13 @@ class Corrector:
         return self.uncorrected()._replace(error=None, gap=gap)
 
     def _corrected(self, pilot: Pilot) -> Correction:
-        structure, run = self.structure, self.run
-        if not structure.hypers:
+        if not self.structure.hypers:
             spread = pilot.refine()
-            return Correction(
-                spread.estimate, spread.error, self._gap(pilot)[0], True, pilot.for_draws()
-            )
-
-        sampled, noise = per_coordinate(structure, "sampled"), math.sqrt(pilot.spread.variance)
-        direct = noise <= _MAX_NOISE and self._cost(pilot) <= _CHEAP_RUN
+            return self._verdict(pilot, spread.estimate, spread.error, pilot.collapse())
+        sampled, noise = per_coordinate(self.structure, "sampled"), math.sqrt(pilot.spread.variance)
+        regressed = sampled.any() and not (noise <= _MAX_NOISE and pilot.cost <= _CHEAP_RUN)
         exact = Exact(self.collapsed, pilot.estimator, self._tick)
-        mode, curvature = self._peak_of_bound(np.ones(len(sampled), bool))
-        peak = Peak(self.collapsed, mode, curvature, 0.0, math.inf)
-        if self._gap(pilot)[0] < _NEGLIGIBLE and not sampled.all():
-            pilot.refine(_NEGLIGIBLE / 4)
-        gap, error = self._gap(pilot)
-        regressed = sampled.any() and not direct
-        if gap + 2 * error > _NEGLIGIBLE or regressed:
-            last = 0 if sampled.all() and direct else int(_ROUND_WORK / 3 / self._cost(pilot)) + 1
-            peak = find_peak(
-                exact,
-                mode,
-                curvature,
-                noise,
-                self.random,
-                last_runs=last,
-                least_width=1.5 if regressed else 0.5,
-            )
+        peak = self._exact_peak(pilot, exact, sampled, regressed)
         regressed = regressed and (peak.misfit <= _MAX_MISFIT or noise > _MAX_NOISE)
         trouble = None
         if (regressed or not sampled.all()) and not peak.error <= _MAX_ERROR:
@@ -186,28 +161,61 @@ class Corrector:
                 return self._approximate("the weights collapse near the optimum", pilot)
         elif regressed and peak.misfit > _MAX_MISFIT:
             trouble = "the gap is noisy and far from quadratic"
-
-        if not sampled.any():
-            point = self.collapsed.at(peak.point.position, peak.point.solution.chains, TIGHT)
-            run.state = run.learner.placed(run.problem, run.state, point)
-            run.rebase(-point.value)
+        if sampled.any():
+            found = self._sample_around(peak, pilot, None if regressed else exact, sampled, noise)
         else:
-            target = peak.collapsed, peak.point, peak.curvature[np.ix_(sampled, sampled)]
-            evidence, own_error = self._sample(
-                *target, exact=None if regressed else exact, noise=0.0 if regressed else noise
-            )
-            point = peak.collapsed.at(
-                run.state.posterior.centre, run.state.posterior.chains, TIGHT, gradient=False
-            )
+            found = self._move_to(peak, pilot)
+        return self._verdict(pilot, *found, trouble or pilot.collapse())
+
+    def _exact_peak(self, pilot: Pilot, exact: Exact, sampled: np.ndarray, regressed: bool) -> Peak:
+        noise = math.sqrt(pilot.spread.variance)
+        mode, curvature = self._peak_of_bound(np.ones(len(sampled), bool))
+        if self._gap(pilot)[0] < _NEGLIGIBLE and not sampled.all():
+            pilot.refine(_NEGLIGIBLE / 4)
+        gap, error = self._gap(pilot)
+        if gap + 2 * error <= _NEGLIGIBLE and not regressed:
+            return Peak(self.collapsed, mode, curvature, 0.0, math.inf)
+        rough = sampled.all() and not regressed  # importance weights will do the rest
+        return find_peak(
+            exact,
+            mode,
+            curvature,
+            noise,
+            self.random,
+            last_runs=0 if rough else int(_ROUND_WORK / 3 / pilot.cost) + 1,
+            least_width=_SURFACE_WIDTH if regressed else _PEAK_WIDTH,
+        )
+
+    def _move_to(self, peak: Peak, pilot: Pilot) -> tuple[float, float]:
+        """Make the peak the estimate. Returns the log-likelihood there, and its error."""
+        run = self.run
+        point = self.collapsed.at(peak.point.position, peak.point.solution.chains, TIGHT)
+        run.state = run.learner.placed(run.problem, run.state, point)
+        run.rebase(-point.value)
         pilot.moved_to((point.values, point.solution))
-        spread = pilot.refine() if regressed or not sampled.any() else pilot.spread
-        if not sampled.any():
-            evidence, own_error = spread.estimate, spread.error
-        elif regressed:  # the regression's level is that of log estimates, which are too low
-            plain = self.collapsed.at(point.position, point.solution.chains, TIGHT, gradient=False)
-            evidence += self._gap(pilot)[0] - (point.value - plain.value)
-            own_error = None if own_error is None else math.hypot(own_error, spread.error)
-        if trouble := trouble or pilot.collapse():
+        spread = pilot.refine()
+        return spread.estimate, spread.error
+
+    def _sample_around(
+        self, peak: Peak, pilot: Pilot, exact: Exact | None, sampled: np.ndarray, noise: float
+    ) -> tuple[float, float | None]:
+        """Without ``exact``, the surface of the peak stands in for the estimates."""
+        target = peak.collapsed, peak.point, peak.curvature[np.ix_(sampled, sampled)]
+        evidence, error = self._sample(*target, exact=exact, noise=noise if exact else 0.0)
+        posterior = self.run.state.posterior
+        point = peak.collapsed.at(posterior.centre, posterior.chains, TIGHT, gradient=False)
+        pilot.moved_to((point.values, point.solution))
+        if exact is not None:
+            return evidence, error
+        spread = pilot.refine()  # the surface has the level of log estimates, which are too low
+        plain = self.collapsed.at(point.position, point.solution.chains, TIGHT, gradient=False)
+        evidence += self._gap(pilot)[0] - (point.value - plain.value)
+        return evidence, None if error is None else math.hypot(error, spread.error)
+
+    def _verdict(
+        self, pilot: Pilot, evidence: float, error: float | None, trouble: str | None
+    ) -> Correction:
+        if trouble:
             warn(
                 f"The correction is unreliable at the fitted hyperparameters: {trouble}. Raise "
                 "num_particles, or check the estimates against MCMC.",
@@ -215,22 +223,5 @@ class Corrector:
             )
         gap = self._gap(pilot)[0]
         return Correction(
-            float(evidence), own_error, gap if np.isfinite(gap) else None, True, pilot.for_draws()
+            float(evidence), error, gap if np.isfinite(gap) else None, True, pilot.for_draws()
         )
-
-    def _visits_rivals(self, pilot: Pilot) -> bool:
-        """Whether exact draws find the rival optima, as often as their weights say they should."""
-        if self._cost(pilot) > 2 * _CHEAP_RUN or pilot.spread.local > 1:
-            return False
-        alike = not self.structure.sampled
-        drawing = Estimator(
-            self.run.problem, pilot.estimator.sampler, self.random, alike=alike, lines=1
-        )
-        runs = drawing.at(*pilot.setting)(_MODE_DRAWS)
-        ((name, tied),) = self.tied.items()
-        chain = jax.device_get(pilot.setting[1].chains[name])
-        sd = np.sqrt(np.einsum("...ii->...i", chain.covariance))
-        far = np.any(np.abs(runs.paths[name][:, 0] - chain.mean) > 3 * sd, -1)
-        (blocks,) = runs.blocks.values()
-        weighted = np.sum(softmax(blocks.sum(2), 0)[..., None] * far, 0)[tied]
-        return bool(np.mean((weighted > 0.05) & (np.abs(far.mean(0)[tied] - weighted) < 0.1)) > 0.9)

@@ -75,7 +75,8 @@ def rebind(
             stamp([problem.data[i] for i in structure.consulted if i < len(problem.data)]),
             stamp(problem.data if structure.hypers else []),
         )
-    if structure.consulted:
+    # The caller's jit turns numbers into arrays, and positions then mean other arguments.
+    if structure.consulted and len(problem.data) == structure.num_data:
         same = same_stamp(stamps[0], state.layout.consulted)
         if not has_tracers(same) and not same:
             with jax.core.eval_context():

@@ -158,7 +158,11 @@ def _locate(problem: Problem, values: Values) -> Problem:
     )
     paths = tuple(path._replace(summands=found[path.name].summands) for path in structure.paths)
     structure = dataclasses.replace(
-        structure, paths=paths, terms=tuple(terms.values()), consulted=consulted
+        structure,
+        paths=paths,
+        terms=tuple(terms.values()),
+        consulted=consulted,
+        num_data=len(problem.data),
     )
     return problem.replace(structure=structure, layout=jax.device_put(layout))
 

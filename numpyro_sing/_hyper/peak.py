@@ -22,7 +22,12 @@ _ROUNDS = 12
 _LEAST_POINTS, _MOST_POINTS = 32, 512
 _SETTLED, _FINAL = 0.15, 0.04  # nats gained by a move that leads to the last round, and by the last
 _QUIET, _MOST_REPEATS = 0.08, 8  # a log estimate is low by half its variance, which changes with θ
+_SKEWED = 1.5  # a noise at which the mean of a few estimates is little more than the largest
 _SLOPE_ERROR = 0.04  # standard deviations; what the last round aims for
+_FINITE = 0.75  # the share of a round's points that must be, or the fit would lean to one side
+_MOST_CHANGE = 4.0  # of the curvature in one round, since the gap's is noisy
+_NOISE_MARGIN = 1.3  # two standard errors of a noise that is measured on 32 runs
+_NOISE_WIDTHS = 1.5  # a round's width for each nat of noise, which keeps the slope's error level
 _TOLERANCE = 1e-3  # nats, for the chains; what they leave counts as noise in the gap
 
 
@@ -67,9 +72,9 @@ def _climb(
 
 
 def _limited(curvature: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """A new curvature, changed at most fourfold from that of ``axes``, since the gap's is noisy."""
+    """A new curvature, within ``_MOST_CHANGE`` of that of ``axes``."""
     whiten, (sizes, turn) = np.linalg.inv(axes), np.linalg.eigh(axes.T @ curvature @ axes)
-    return whiten.T @ (turn * np.clip(sizes, 0.25, 4.0)) @ turn.T @ whiten
+    return whiten.T @ (turn * np.clip(sizes, 1 / _MOST_CHANGE, _MOST_CHANGE)) @ turn.T @ whiten
 
 
 def _design(count: int, dim: int, random: np.random.Generator) -> np.ndarray:
@@ -88,10 +93,9 @@ class _Round(NamedTuple):
 def _last_round(dim: int, noise: float, runs: int, least_width: float) -> _Round:
     """The round that places the peak to ``_SLOPE_ERROR``, or as well as so many ``runs`` can."""
     least = round_size(dim)
-    repeats = int(
-        np.clip(min(noise**2 / _QUIET, runs / least) if noise < 1.5 else 1, 1, _MOST_REPEATS)
-    )
-    width = max(least_width, 1.5 * (noise := noise / math.sqrt(repeats)))
+    useful = noise**2 / _QUIET if noise < _SKEWED else 1
+    repeats = int(np.clip(min(useful, runs / least), 1, _MOST_REPEATS))
+    width = max(least_width, _NOISE_WIDTHS * (noise := noise / math.sqrt(repeats)))
     wanted = min((noise / (width * _SLOPE_ERROR)) ** 2, runs / repeats, _MOST_POINTS)
     return _Round(max(least, 16 * math.ceil(wanted / 16)), width, repeats, noise)
 
@@ -112,7 +116,7 @@ def find_peak(
     points lie ``least_width`` standard deviations out, or more.
     """
     dim, point, tilted = len(curvature), start, exact.collapsed
-    now, is_last = _Round(round_size(dim), max(1.0, 1.5 * noise), 1, noise), False
+    now, is_last = _Round(round_size(dim), max(1.0, _NOISE_WIDTHS * noise), 1, noise), False
     seen = np.zeros((0, dim + 3))  # positions, bounds, estimates and repeats
     for _ in range(_ROUNDS):
         axes, centre = _axes(tilted, point, curvature, now.width), np.asarray(point.position)
@@ -122,7 +126,7 @@ def find_peak(
         )
         found = exact.at(positions, point.solution.chains, _TOLERANCE, now.repeats)
         rows = np.column_stack([positions, *found, np.full(now.count, now.repeats)])
-        if len(rows := rows[np.isfinite(rows).all(1)]) < 0.75 * now.count:
+        if len(rows := rows[np.isfinite(rows).all(1)]) < _FINITE * now.count:
             now = now._replace(width=now.width / 2)  # the model is not finite that far out
             continue
         reach = np.linalg.norm((seen[:, :dim] - centre) @ whiten.T, axis=1)
@@ -143,10 +147,8 @@ def find_peak(
             continue
         precise = error < _SLOPE_ERROR and (dim > ALL_PRODUCTS or gain < _SLOPE_ERROR**2)
         if is_last or not last_runs or precise:
-            misfit = (
-                math.sqrt(max(residual**2 - (1.3 * now.noise) ** 2, 0.0)) / max(now.width, 1) ** 3
-            )
-            return Peak(tilted, point, curvature, error, misfit)
+            excess = math.sqrt(max(residual**2 - (_NOISE_MARGIN * now.noise) ** 2, 0.0))
+            return Peak(tilted, point, curvature, error, excess / max(now.width, 1) ** 3)
         if not np.isfinite(noise := exact.noise(point)):
             break
         now, is_last = _last_round(dim, noise, last_runs, least_width), True

@@ -18,9 +18,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-_LIBRARIES = sys.stdlib_module_names | {"jax", "numpy", "numpyro", "numpyro_sing", "scipy"}
+_LIBRARIES = sys.stdlib_module_names.union(
+    ("arviz", "diffrax", "equinox", "flax", "jax", "jaxlib", "matplotlib", "numpy", "numpyro"),
+    ("numpyro_sing", "optax", "pandas", "polars", "scipy", "sklearn", "torch", "tqdm", "xarray"),
+)
 _INSTALLED = tuple({sysconfig.get_path("purelib"), sysconfig.get_path("platlib")})
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, jax.Array, types.CodeType)
 _DEPTH = 12  # references followed from the function; this ends the walk in a large web of objects
@@ -39,6 +43,25 @@ def _is_users(module: Any) -> bool:
 def _names(code: types.CodeType) -> set[str]:
     inner = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
     return set(code.co_names).union(*inner)
+
+
+def _as_if_jitted(function: Callable) -> Callable:
+    """Stands for a ``jax.jit`` of the function, whose static arguments cannot be read from it."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if type(leaf) is np.ndarray else leaf, (args, kwargs)
+        )
+        return function(*args, **kwargs)
+
+    return call
+
+
+def _own_copy(leaf: Any) -> Any:
+    try:
+        return leaf if isinstance(leaf, _PLAIN) else copy.deepcopy(leaf)
+    except (TypeError, ValueError, RuntimeError):  # such as a view of an open file
+        return leaf
 
 
 class _Walk:
@@ -84,7 +107,7 @@ class _Walk:
             new = parts(old.func, old.args, old.keywords)
             return type(old)(new[0], *new[1], **new[2]) if new else old
         if isinstance(old, jax.stages.Wrapped) and hasattr(old, "__wrapped__"):
-            return new[0] if (new := parts(old.__wrapped__)) else old
+            return _as_if_jitted(new[0]) if (new := parts(old.__wrapped__)) else old
         if type(old) is dict:
             new = self.changes(old.items(), depth, always)
             return old | new if new or always else old
@@ -153,9 +176,7 @@ def with_own_arrays(value: Any) -> Any:
 
 def snapshot(value: Any) -> Any:
     """A copy of ``value`` that later changes to the user's arrays, objects and globals miss."""
-    return _Walk(lambda leaf: leaf if isinstance(leaf, _PLAIN) else copy.deepcopy(leaf), True)(
-        value
-    )
+    return _Walk(_own_copy, freeze=True)(value)
 
 
 def contents(value: Any) -> list[Any]:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 _VISIBLE = 0.02  # standard deviations; under the Monte Carlo error of a few thousand draws
 _ROUNDED = 1e-13  # a relative spread under this is that of a constant, computed in float64
+_SHORT = 4  # rows; an array with no more is not taken for a path
 
 
 def float64() -> Any:
@@ -44,7 +45,10 @@ def narrow(tree: Any) -> Any:
 def rounding_matters(value: Any, spread: Any) -> bool:
     """Whether the caller's precision would visibly move a value of this standard deviation."""
     step = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * np.abs(np.asarray(value))
-    return not jax.config.jax_enable_x64 and bool(np.any((step > _VISIBLE * spread) & (spread > 0)))
+    moved = (step > _VISIBLE * spread) & (spread > 0)
+    if np.ndim(moved) > 1 and moved.shape[-2] > _SHORT:
+        moved = moved[..., 1:, :]  # a path's known start is often written as a narrow normal
+    return not jax.config.jax_enable_x64 and bool(np.any(moved))
 
 
 def narrow_draws(draws: dict[str, Any], keep: bool) -> dict[str, Any]:

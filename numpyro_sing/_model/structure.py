@@ -130,9 +130,8 @@ class Structure:
     passing: Passing = Passing.TRACED
     source: int = 0  # the identity of the program that was read
     consulted: tuple[int, ...] = ()  # the arguments whose values decide what the terms read
-    imputed: tuple[
-        str, ...
-    ] = ()  # sites of ``obs_mask`` that nothing reads, which integrate to one
+    num_data: int = 0  # the traced arguments, among which ``consulted`` counts
+    imputed: tuple[str, ...] = ()  # unread sites of ``obs_mask``, which integrate to one
     nan_guard: bool = False  # NaN constants are to be kept out of the terms' derivatives
     cautions: tuple[str, ...] = ()  # ways in which the model may not mean what it seems to
     concave: bool = False  # the likelihood is log-concave, as far as probes can tell

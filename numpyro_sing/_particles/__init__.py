@@ -2,6 +2,7 @@
 
 from .estimator import Estimator, Method, Sampler, Setting, check_particles, obstacle, work
 from .filter import run_filters
+from .modes import visits_rivals
 from .path_draws import GUIDING, exact_paths
 from .pilot import LARGE_WORK, Pilot, bound_of
 from .spread import summarise

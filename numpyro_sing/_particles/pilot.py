@@ -29,7 +29,12 @@ _COLLAPSED = 3.0  # a local variance at which a few particles carry all the weig
 _DRAW_VARIANCE = 0.1  # local; a drawn path's bias in standard deviations is of this order
 _EXACT = 0.03  # nats a trial, within which no mean can be off by a quarter of a standard deviation
 _EVIDENCE_ERROR = 0.04  # nats
+_EVEN_WEIGHTS = 0.1  # a gap in nats under which the draws of all runs count as one sample
 _LEAST_DRAWS = 30  # effective whole paths, of which there are about exp(-2 gap) a draw
+_OTHER_SHARE = 1.3  # a ratio of variances that a pilot cannot tell from one, so the first stays
+_FEWEST_RUNS = 8  # for a variance that is right within a factor of two
+_MOST_GROWTH = 16  # of the particles at once; the variance of collapsed weights says no more
+_FEWEST_PARTICLES = 8  # for a draw, which with fewer is nearly one from the chain
 _MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
 
 
@@ -56,6 +61,11 @@ class Pilot:
         else:
             self._tune_whole_paths(requested, reason)
 
+    @property
+    def cost(self) -> float:
+        """The work of one run."""
+        return self.work * self.estimator.sampler.particles
+
     def _affordable(self, budget: float, particles: int, least: int, most: int) -> int:
         return int(
             np.clip(2 ** int(math.log2(max(budget / (self.work * particles), 1))), least, most)
@@ -65,7 +75,7 @@ class Pilot:
         return self._affordable(budget, 1, least, _MOST_PARTICLES)
 
     def _try(self, particles: int, shares: Sequence[float]) -> None:
-        least = 2 if self.work > LARGE_WORK else 8
+        least = 2 if self.work > LARGE_WORK else _FEWEST_RUNS
         count = self._affordable(_PILOT_WORK / 2, particles, least, _PILOT_RUNS)
         shares = shares if count == _PILOT_RUNS else shares[:2]
         sampler = Sampler(Method.FILTER, particles)
@@ -85,9 +95,8 @@ class Pilot:
             if not np.isfinite(own.mean):
                 return math.inf
             doubt = 2 * math.sqrt((own.variance + best.variance) / count)
-            return own.variance * (1 if share == shares[0] else 1.3) + 2 * max(
-                best.mean - own.mean - doubt, 0
-            )
+            shortfall = max(best.mean - own.mean - doubt, 0)
+            return own.variance * (1 if share == shares[0] else _OTHER_SHARE) + 2 * shortfall
 
         share = min(shares, key=badness)
         self.estimator.sampler = sampler._replace(share=share)
@@ -108,8 +117,8 @@ class Pilot:
             if wanted == count:
                 break
             self._try(wanted, sorted(_SHARES, key=lambda s: s != self.estimator.sampler.share))
-        if self.collapse() and self.spread.runs < 8:  # the worst of many noisy variances
-            self._add_runs(8)
+        if self.collapse() and self.spread.runs < _FEWEST_RUNS:  # the worst of many noisy variances
+            self._add_runs(_FEWEST_RUNS)
         self.trouble = self.collapse()
 
     def collapse(self) -> str | None:
@@ -121,7 +130,7 @@ class Pilot:
     def _enough(self, variance: float, count: int, budget: float) -> int:
         if variance <= _NOISY:
             return count
-        needed = 2 ** math.ceil(math.log2(count * min(variance / _AIM, 16)))
+        needed = 2 ** math.ceil(math.log2(count * min(variance / _AIM, _MOST_GROWTH)))
         return min(needed, self._most(budget, count))
 
     def _tune_whole_paths(self, requested: int | None, reason: str) -> None:
@@ -140,7 +149,10 @@ class Pilot:
             if requested or needed <= count or needed > most:
                 break
             count = min(most, 2 ** math.ceil(math.log2(2 * needed)))
-        if needed > count * (runs if gap < 0.1 else 1) or not self.spread.variance <= _NOISY:
+        if (
+            needed > count * (runs if gap < _EVEN_WEIGHTS else 1)
+            or not self.spread.variance <= _NOISY
+        ):
             self.trouble = f"{reason}, and weights on whole paths collapse"
 
     def moved_to(self, setting: Setting) -> None:
@@ -170,19 +182,14 @@ class Pilot:
         sampler, spread = self.estimator.sampler, self.spread
         gap = spread.estimate - bound_of(self.problem, *self.setting) + 2 * spread.error
         trials = sum(path.trials for path in self.problem.structure.paths)
-        if (
-            self.work > LARGE_WORK
-            and not self.repeated
-            and not self.fixed_count
-            and gap < _EXACT * trials
-        ):
+        costly = self.work > LARGE_WORK and not self.repeated and not self.fixed_count
+        if costly and gap < _EXACT * trials:
             return None
         if self.fixed_count or sampler.method != Method.FILTER:
             return sampler
-        needed = 2 ** math.ceil(
-            math.log2(max(sampler.particles * self.spread.local / _DRAW_VARIANCE, 8))
-        )
-        return sampler._replace(particles=min(sampler.particles, needed))
+        needed = max(sampler.particles * spread.local / _DRAW_VARIANCE, _FEWEST_PARTICLES)
+        needed = min(sampler.particles, needed)
+        return sampler._replace(particles=min(sampler.particles, 2 ** math.ceil(math.log2(needed))))
 
 
 def bound_of(problem: Problem, values: Values, solution: Solution) -> float:
