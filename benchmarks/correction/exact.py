@@ -41,7 +41,7 @@ def posterior(name, times, y, keys):
                     abs(fit.result.log_evidence - exact.evidence),
                 ]
             )
-            messages += fit.warnings
+            messages += fit.warnings if particles is None else []
         shift, ratio, close, error = np.max(found, 0)
         gap = fit.result.diagnostics.gap
         figures = f"{shift:.2f}", f"{ratio:.2f}", f"{-close:.1%}", f"{error:.2f}"
@@ -60,7 +60,7 @@ def likelihood(name, times, y, keys):
             values = np.array([fit.result.params[site] for site in case.priors])
             shift = np.max(np.abs(values - best) / np.sqrt(np.diag(covariance)))
             found.append([shift, abs(fit.result.log_evidence - at(best)[0])])
-            messages += fit.warnings
+            messages += fit.warnings if particles is None else []
         row(name, label, *(f"{figure:.2f}" for figure in np.max(found, 0)))
     return messages
 

@@ -76,7 +76,7 @@ def main():
                 shift, ratio = errors.pop("x")
                 close = np.mean((shift < 0.25) & (ratio < 1.25))
                 found.append([*np.max(list(errors.values()), 0), -close])
-                messages += fit.warnings
+                messages += fit.warnings if particles is None else []
             shift, ratio, close = np.max(found, 0)
             gap = fit.result.diagnostics.gap
             figures = f"{shift:.2f}", f"{ratio:.2f}", f"{-close:.1%}"
