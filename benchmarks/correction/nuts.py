@@ -54,12 +54,13 @@ def main():
         (repressilator, (0.1 * np.arange(120),)),
     ):
         args = simulated(model, *args)
-        free = numpyro.handlers.reparam(model, {"x": LatentSDEReparam()})
-        kernel = NUTS(free, target_accept_prob=0.9, init_strategy=init_to_median)
+        centred = model is repressilator  # whose data pin the path down
+        form = model if centred else numpyro.handlers.reparam(model, {"x": LatentSDEReparam()})
+        kernel = NUTS(form, target_accept_prob=0.9, init_strategy=init_to_median)
         mcmc = MCMC(
             kernel,
             num_warmup=1000,
-            num_samples=500 if options.quick else 10_000,
+            num_samples=500 if options.quick else 10_000 * (1 + centred),
             progress_bar=False,
         )
         mcmc.run(jax.random.key(0), *args)

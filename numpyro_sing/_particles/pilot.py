@@ -35,6 +35,7 @@ _OTHER_SHARE = 1.3  # a ratio of variances that a pilot cannot tell from one, so
 _FEWEST_RUNS = 8  # for a variance that is right within a factor of two
 _MOST_GROWTH = 16  # of the particles at once; the variance of collapsed weights says no more
 _FEWEST_PARTICLES = 8  # for a draw, which with fewer is nearly one from the chain
+_CHEAP_DRAW = 3e4  # work that a draw may always take: far tails need particles, yet add no noise
 _MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
 
 
@@ -188,7 +189,7 @@ class Pilot:
         if self.fixed_count or sampler.method != Method.FILTER:
             return sampler
         needed = max(sampler.particles * spread.local / _DRAW_VARIANCE, _FEWEST_PARTICLES)
-        needed = min(sampler.particles, needed)
+        needed = min(sampler.particles, max(needed, _CHEAP_DRAW / self.work))
         return sampler._replace(particles=min(sampler.particles, 2 ** math.ceil(math.log2(needed))))
 
 
