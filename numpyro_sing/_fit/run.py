@@ -103,12 +103,13 @@ class Run(Progress):
         if check.finer is not None and self.may_refine and self.left:
             self.adopt(check.finer)
             return True
-        remedy = "Raise num_nodes, or make the likelihood and the drift smoother."
-        warn(
-            f"The expectations are inaccurate: a finer rule changes the ELBO by {check.error:.3g} "
-            f"nats. {remedy if np.isfinite(check.error) else POSITIVE_REMEDY}",
-            ApproximationWarning,
-        )
+        effect = f"makes the ELBO NaN or infinite. {POSITIVE_REMEDY}"
+        if np.isfinite(check.error):
+            effect = (
+                f"changes the ELBO by {check.error:.3g} nats. Raise num_nodes, or make the "
+                "likelihood and the drift smoother."
+            )
+        warn(f"The expectations are inaccurate: a finer rule {effect}", ApproximationWarning)
         return False
 
     def warn_of_approximations(self, modes_answered: bool = False) -> None:
