@@ -37,6 +37,7 @@ _MOST_GROWTH = 16  # of the particles at once; the variance of collapsed weights
 _FEWEST_PARTICLES = 8  # for a draw, which with fewer is nearly one from the chain
 _CHEAP_DRAW = 3e4  # work that a draw may always take: far tails need particles, yet add no noise
 _MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
+_MODE_WORK = 1.5e5  # of a run that takes more still, since a rival's share is low by its variance
 
 
 class Pilot:
@@ -107,6 +108,7 @@ class Pilot:
         particles = _FEW_PARTICLES if self.work > LARGE_WORK else _PARTICLES
         if modes:
             particles = min(_MODE_PARTICLES, self._most(_REPEATED_WORK, particles))
+            particles = self._most(_MODE_WORK, particles)
         self._try(
             requested or particles, _SHARES[-1:] if modes and self.work <= LARGE_WORK else _SHARES
         )

@@ -45,7 +45,7 @@ def summarise(runs: Runs) -> Spread:
         if worst.max() >= local:
             trial, local = int(worst.argmax()), float(worst.max())
             start = BLOCK * int(by_block[trial].argmax())
-            where = f"in '{name}', trial {trial}, between grid points {start} and {start + BLOCK}"
+            where = f"in '{name}', trial {trial}, from grid point {start} on"
     return Spread(
         float(estimate),
         math.sqrt(error),
