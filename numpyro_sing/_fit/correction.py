@@ -150,7 +150,7 @@ class Corrector:
             spread = pilot.refine()
             return self._verdict(pilot, spread.estimate, spread.error, pilot.collapse())
         sampled, noise = per_coordinate(self.structure, "sampled"), math.sqrt(pilot.spread.variance)
-        regressed = sampled.any() and not (noise <= _MAX_NOISE and pilot.cost <= _CHEAP_RUN)
+        regressed = bool(sampled.any()) and (noise > _MAX_NOISE or pilot.cost > _CHEAP_RUN)
         exact = Exact(self.collapsed, pilot.estimator, self._tick)
         peak = self._exact_peak(pilot, exact, sampled, regressed)
         regressed = regressed and (peak.misfit <= _MAX_MISFIT or noise > _MAX_NOISE)

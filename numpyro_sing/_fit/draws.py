@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._bound import Chains, Inducing
 from .._hyper import MAX_INNER_STEPS, Learner, Search
-from .._jax import compiled, float64, generator, has_tracers, new_key, rounding_matters
+from .._jax import compiled, float64, generator, has_tracers, in_float64, new_key, rounding_matters
 from .._model import (
     Problem,
     Reading,
@@ -235,7 +235,7 @@ class Fit:
 
 def needs_float64(fit: Fit) -> bool:
     """Whether the caller's precision would visibly move a path or a hyperparameter."""
-    if jax.config.jax_enable_x64 or has_tracers(fit.state):
+    if in_float64() or has_tracers(fit.state):
         return False
     chains, state = fit.chains.values(), fit.state
     pairs = [(c.mean, np.sqrt(np.einsum("...ii->...i", np.asarray(c.covariance)))) for c in chains]

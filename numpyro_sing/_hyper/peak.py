@@ -84,7 +84,7 @@ def _design(count: int, dim: int, random: np.random.Generator) -> np.ndarray:
 
 
 class _Round(NamedTuple):
-    count: int
+    points: int
     width: float  # in standard deviations
     repeats: int
     noise: float  # of the mean of the repeats
@@ -121,12 +121,12 @@ def find_peak(
     for _ in range(_ROUNDS):
         axes, centre = _axes(tilted, point, curvature, now.width), np.asarray(point.position)
         positions, whiten = (
-            centre + now.width * _design(now.count, dim, random) @ axes.T,
+            centre + now.width * _design(now.points, dim, random) @ axes.T,
             np.linalg.inv(axes),
         )
         found = exact.at(positions, point.solution.chains, _TOLERANCE, now.repeats)
-        rows = np.column_stack([positions, *found, np.full(now.count, now.repeats)])
-        if len(rows := rows[np.isfinite(rows).all(1)]) < _FINITE * now.count:
+        rows = np.column_stack([positions, *found, np.full(now.points, now.repeats)])
+        if len(rows := rows[np.isfinite(rows).all(1)]) < _FINITE * now.points:
             now = now._replace(width=now.width / 2)  # the model is not finite that far out
             continue
         reach = np.linalg.norm((seen[:, :dim] - centre) @ whiten.T, axis=1)

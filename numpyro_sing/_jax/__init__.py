@@ -10,7 +10,7 @@ from .jaxprs import apply_equation, describe_program, interpret
 from .loops import hoist, map_chunks, sum_over
 from .nan_guard import without_nan
 from .options import natively, on_cpu
-from .precision import float64, narrow, narrow_draws, rounding_matters, widen
+from .precision import float64, in_float64, narrow, narrow_draws, rounding_matters, widen
 from .random import as_key, generator, mirrored_normals, new_key, scramble, stream, uniform
 from .resampling import choose_one, resample
 from .slicing import compute_rows, fixed_values, take_row

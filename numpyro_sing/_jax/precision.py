@@ -19,6 +19,10 @@ def float64() -> Any:
     return jax.enable_x64(True)
 
 
+def in_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def widen(value: Any) -> Array:
     """As a JAX array of 64 bits, where it holds numbers."""
     for kind, wide in ((jnp.floating, jnp.float64), (jnp.signedinteger, jnp.int64)):
@@ -48,7 +52,7 @@ def rounding_matters(value: Any, spread: Any) -> bool:
     moved = (step > _VISIBLE * spread) & (spread > 0)
     if np.ndim(moved) > 1 and moved.shape[-2] > _SHORT:
         moved = moved[..., 1:, :]  # a path's known start is often written as a narrow normal
-    return not jax.config.jax_enable_x64 and bool(np.any(moved))
+    return not in_float64() and bool(np.any(moved))
 
 
 def narrow_draws(draws: dict[str, Any], keep: bool) -> dict[str, Any]:
