@@ -44,9 +44,8 @@ class Weighted(NamedTuple):
     @property
     def reliable(self) -> bool:
         """K-hat is blind to scale, and can be large for weights that are all nearly equal."""
-        return self.k_hat < K_HAT_LIMIT or self.weights.max() * len(
-            self.weights
-        ) < _EVEN * np.isfinite(self.k_hat)
+        even = self.weights.max() * len(self.weights) < _EVEN
+        return self.k_hat < K_HAT_LIMIT or bool(even and np.isfinite(self.k_hat))
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         return weighted_moments(self.draws, self.weights)
