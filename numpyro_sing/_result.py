@@ -15,11 +15,10 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import diagnostics
 
-from ._fit import Fit, Saved, SINGState, needs_float64, save_fit
+from ._fit import Fit, Saved, SINGState, needs_float64, save_fit, shown_name, site_chains
 from ._jax import float64, narrow_draws
-from ._model import Fill
+from ._model import Choices, Fill
 from .analysis import draw_forecast, to_arviz
-from .chain import Chain
 from .data import on_clock
 from .distributions import GaussMarkovChain
 from .drifts import GPPosterior
@@ -57,7 +56,13 @@ class Diagnostics:
         ambiguous = {}
         for path in fit.state.structure.paths:
             shape, found = (*fit.batch_shape(path), path.size), tied.get(path.name)
-            ambiguous[path.name] = np.zeros(shape, bool) if found is None else found.reshape(shape)
+            flags = np.zeros(shape, bool) if found is None else found.reshape(shape)
+            for site in (member.name for member in path.members):
+                ambiguous[site], choices = flags, fit.state.structure.choices
+                if (name := shown_name(choices, site)) != site:
+                    kept = choices.grids[name].kept
+                    kept = np.broadcast_to(kept, (*shape[:-1], kept.shape[-1]))
+                    ambiguous[name] = np.take_along_axis(flags, kept, -1)
         own = fit.correction
         rest = quadrature_error, ambiguous, own.gap, own.error, own.corrected
         if (posterior := fit.state.posterior) is None:
@@ -130,15 +135,15 @@ class SINGResult:
 
     @functools.cached_property
     def paths(self) -> dict[str, GaussMarkovChain]:
-        """Each path's Gaussian chain at the fitted hyperparameters, without their uncertainty."""
-        structure, paths = self.state.structure, {}
-        for path in structure.paths:
-            chain = Chain(*(self.params[f"{path.name}_sing_{field}"] for field in Chain._fields))
-            valid = self.params[f"{path.name}_sing_valid"] > 0 if path.padded else None
-            paths[path.name] = GaussMarkovChain._from_chain(
-                chain, valid=valid, parallel=structure.parallel
-            )
-        return paths
+        """Each path's Gaussian chain at the fitted hyperparameters, without their uncertainty.
+
+        With ``support``, it is on the unconstrained scale.
+        """
+        parallel = self.state.structure.parallel
+        return {
+            name: GaussMarkovChain._from_chain(chain, valid=valid, parallel=parallel)
+            for name, (chain, valid) in site_chains(self._fit).items()
+        }
 
     @functools.cached_property
     def drifts(self) -> dict[str, GPPosterior]:
@@ -170,6 +175,7 @@ class SINGResult:
         *,
         inputs: Any = None,
         forcing: Any = None,
+        jumps: Any = None,
         unit: str | None = None,
         origin: Any = None,
     ) -> dict[str, Array]:
@@ -178,11 +184,13 @@ class SINGResult:
         Args:
             key: a JAX random key.
             future_times: increasing, ``(F,)`` or ``(*batch, F)``, none before a trial's last time.
-                Euler steps between them are no longer than those of the fit.
+                Euler steps between them are about as long as the fit's, and short enough to be
+                accurate. Accumulated states restart after each.
             num_samples: the number of draws.
             inputs: rows for ``future_times``, needed if the model's vary over time; or a function
                 from a dict of one draw's site values to those. With several paths, a dict by name.
             forcing: likewise.
+            jumps: likewise. The default is none, or the model's if one row stands for all times.
             unit: as in ``time_grid``, for ``future_times`` that are datetimes. It is known if the
                 model was given the times of ``time_grid`` or ``stack_frame`` as they came.
             origin: likewise.
@@ -195,7 +203,7 @@ class SINGResult:
         clocks = self._fit.clocks
         future_times = on_clock(future_times, "`future_times`", clocks, unit, origin)
         with float64():
-            draws = draw_forecast(self._fit, key, future_times, num_samples, inputs, forcing)
+            draws = draw_forecast(self._fit, key, future_times, num_samples, inputs, forcing, jumps)
         return narrow_draws(draws, needs_float64(self._fit))
 
     def to_arviz(self, key: Array, num_samples: int = 1000) -> Any:
@@ -253,7 +261,8 @@ class SINGResult:
                 f"Cannot exclude {sorted(unknown)}: the fitted sites are {sorted(values)}."
             )
         kept = {name: value for name, value in values.items() if name not in exclude}
-        model = self._fit.problem.program.model
+        points = self.state.structure.choices.points
+        model = Choices(points=points).applied_to(self._fit.problem.program.model)
 
         def fitted(site: dict[str, Any]) -> Any:
             name = site["name"]
@@ -269,12 +278,18 @@ class SINGResult:
 
         return frozen
 
+    def gridded_model(self) -> Callable[..., Any]:
+        """The model on the grids and inducing points that SING chose, for the same times.
+
+        MCMC needs it in place of a model with ``max_step="auto"``.
+        """
+        return self.state.structure.choices.applied_to(self._fit.problem.program.model)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its model or data, for ``sing.load``. The write is atomic."""
         found = self.diagnostics
-        saved = Saved(
-            self._fit, self.losses, self.converged, found.quadrature_error, found.ambiguous
-        )
+        tied = {p.name: found.ambiguous[p.members[0].name] for p in self.state.structure.paths}
+        saved = Saved(self._fit, self.losses, self.converged, found.quadrature_error, tied)
         save_fit(path, saved)
 
 

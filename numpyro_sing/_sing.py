@@ -26,13 +26,14 @@ from ._fit import (
     load_fit,
     parameters,
     rebind,
+    refine,
     resume,
     shares_num_particles,
     takes,
 )
 from ._hyper import METHODS, as_optimizer, take_step
 from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow
-from ._model import digest
+from ._model import Choices, digest
 from ._result import Diagnostics, SINGResult
 from .data import Clock, find_clocks
 
@@ -224,15 +225,20 @@ class SING:
         _refuse_tracing("run")
         kwargs, run = self._keywords(kwargs), None
         clocks = self._clocks(args, kwargs)
+
+        def begin(given: Any, choices: Choices | None) -> Run:
+            nonlocal run
+            if init_state is None or choices is not None:
+                begun = first_state(self._engine, rng_key, args, kwargs, given, choices)
+            else:
+                begun = resume(self._engine, init_state, args, kwargs)
+            bar.reset(num_steps)
+            run = Run(self._engine, *begun, num_steps, bar)
+            return run
+
         try:
             with tqdm(total=num_steps, disable=not progress_bar) as bar, float64():
-                if init_state is None:
-                    begun = first_state(self._engine, rng_key, args, kwargs, init_params)
-                else:
-                    begun = resume(self._engine, init_state, args, kwargs)
-                run = Run(self._engine, *begun, num_steps, bar)
-                del begun
-                run.finish(self._posterior)
+                run = refine(begin, init_params, partial(Run.finish, method=self._posterior))
                 bar.total = bar.n
         except KeyboardInterrupt as interrupt:
             if run is not None:

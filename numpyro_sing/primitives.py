@@ -6,26 +6,40 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
+from numpyro import handlers
 from numpyro.util import not_jax_tracer
 
+from ._jax import has_tracers
 from .data import as_array
 from .distributions import (
+    GridFacts,
     LatentSDE,
+    LatentSDEReparam,
     MaybeMissing,
+    Question,
+    Undecided,
+    ask,
     check_shape,
     dynamics_of,
     faults,
-    named,
+    gaps_between,
+    grid_site,
     read_observed,
+    read_times,
     report_faults,
     support_can_move,
+    with_dynamics,
 )
-from .drifts import GPDrift, gram_root
+from .drifts import GPDrift, LinearDrift, gram_root
 
 __all__ = ["gp_drift", "latent_sde", "observe"]
+
+# A simulation with max_step="auto" takes so many steps in all, and so many in each interval.
+_SIMULATED_STEPS, _LEAST_STEPS = 4096, 8
 
 
 def latent_sde(
@@ -40,6 +54,10 @@ def latent_sde(
     lengths: Any = None,
     method: str | None = None,
     obs: Any = None,
+    support: Any = None,
+    max_step: Any = None,
+    accumulate: Any = None,
+    jumps: Any = None,
 ) -> Float[Array, "*batch T D"]:
     """Sample the path of ``dx = (drift(x, t) + forcing) dt + diffusion dW`` at ``times``.
 
@@ -49,36 +67,83 @@ def latent_sde(
         name: the name of the sample site.
         drift: a JAX callable ``(x, t) -> (D,)`` for one state, or a drift object.
         diffusion: G, with noise covariance ``G @ G.T``: a scalar, ``(D,)`` scales, a ``(D, K)``
-            matrix, or a callable like ``drift`` that returns one of these.
-        initial: a continuous distribution whose draws end in an axis of size D.
+            matrix, or a callable like ``drift`` that returns one of these. It may be singular.
+        initial: a continuous distribution whose draws end in an axis of size D. For known states, a
+            ``Delta`` or a scale of zero.
         times: increasing, ``(T,)`` or ``(*batch, T)``.
         inputs: an array, or pytree of arrays, that broadcasts to ``(*batch, T, k)``. Callables then
             get its row at the start of each step as a third argument.
         forcing: added to the drift and held over each step; broadcasts to ``(*batch, T, D)``.
         lengths: ``(*batch,)``, the true lengths of padded trials.
-        method: ``"euler"`` or ``"exact"``. The default is exact for a ``LinearDrift`` with a
-            constant diffusion, and Euler-Maruyama otherwise.
+        method: ``"euler"`` or ``"exact"``. The default is exact for a ``LinearDrift`` whose
+            diffusion is constant in each trial, and Euler-Maruyama otherwise.
         obs: the path itself, if it was observed.
+        support: a NumPyro constraint (real, positive, one-sided or an interval), or a tuple with
+            one for each state. All arguments and values stay in natural units; the steps are taken
+            on the unconstrained scale, by Itô's formula.
+        max_step: a number, or one for each interval of ``times``, which may then repeat. Each
+            interval is cut into the fewest equal steps no longer than it, and the whole grid is the
+            site ``<name>_grid``. With ``"auto"``, SING chooses the grid.
+        accumulate: indices of states that restart from zero after each of ``times``, and so hold an
+            integral over the interval just ended.
+        jumps: known amounts, added just after each time; they broadcast to ``(*batch, T, D)``.
 
     Returns:
-        The path, ``(*batch, T, D)``.
+        The states at ``times``, ``(*batch, T, D)``.
     """
+    options = {"inputs": inputs, "forcing": forcing, "lengths": lengths, "method": method}
+    options |= {"support": support, "accumulate": accumulate, "jumps": jumps}
+    site, question, provisional = name, None, False
     try:
-        distribution = LatentSDE(
-            drift,
-            diffusion,
-            initial,
-            times,
-            inputs=inputs,
-            forcing=forcing,
-            lengths=lengths,
-            method=method,
-        )
+        if max_step is not None:
+            if obs is not None:
+                raise ValueError(
+                    "`obs` stands for the whole path, which `max_step` makes longer. Leave one out."
+                )
+            site, (times, lengths) = grid_site(name), read_times(times, lengths)
+            exact = isinstance(drift, LinearDrift) and not callable(diffusion) and method != "euler"
+            if isinstance(max_step, str) and max_step == "auto" and exact and support is None:
+                max_step = np.inf
+            question = ask(name, _grid_facts(times, lengths, max_step))
+            max_step, provisional = _grid_for(question)
+        fn = LatentSDE(drift, diffusion, initial, times, max_step=max_step, **options)
         if obs is not None:
-            obs = read_observed(obs, distribution.event_shape, dynamics_of(distribution).valid)
+            obs = read_observed(obs, fn.event_shape, dynamics_of(fn).valid)
     except ValueError as error:
         raise type(error)(f"Site '{name}': {error}") from error.__cause__
-    return numpyro.sample(name, named(distribution, name), obs=obs)  # type: ignore[return-value]
+    fn = with_dynamics(fn, dynamics_of(fn).replace(site=site), provisional)
+    if question is None:
+        return numpyro.sample(name, fn, obs=obs, infer={"default_method": method is None})  # type: ignore[return-value]
+    if question.substituted is not None and (provisional or ask(site).substituted is None):
+        return numpyro.deterministic(name, question.substituted)  # type: ignore[return-value]
+    with handlers.reparam(config={site: LatentSDEReparam()} if question.reparam else {}):
+        grid: Any = numpyro.sample(site, fn)
+    return numpyro.deterministic(name, fn.at_times(grid))  # type: ignore[return-value]
+
+
+def _grid_facts(times: Any, lengths: Any, max_step: Any) -> GridFacts:
+    if isinstance(max_step, str) and max_step != "auto":
+        raise ValueError(
+            f'`max_step` is {max_step!r}. Give "auto", or a number in the unit of the times.'
+        )
+    return GridFacts(
+        times, lengths, None if isinstance(max_step, str) else as_array(max_step, "`max_step`")
+    )
+
+
+def _grid_for(question: Question) -> tuple[Any, bool]:
+    """The grid or the longest step, and whether that is fit for simulation alone."""
+    times, lengths, max_step = question.facts
+    if question.answer is not None:
+        return question.answer, False
+    if question.inferring:
+        raise Undecided("its grid is yet to be chosen.")
+    if max_step is not None:
+        return max_step, False
+    if has_tracers((times, lengths)):
+        return np.inf, True  # LatentSDE says why it cannot go on
+    gaps = np.nan_to_num(gaps_between(times, lengths))
+    return np.minimum(gaps.sum(-1).max() / _SIMULATED_STEPS, gaps / _LEAST_STEPS), True
 
 
 def observe(name: str, distribution: dist.Distribution, value: Any = None) -> Array:

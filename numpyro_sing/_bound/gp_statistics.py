@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model import Path
-from ..chain import Chain, root_and_inverse
-from ..distributions import Dynamics
-from ..drifts import GPDrift
+from ..chain import Chain, matmul, root_and_inverse
+from ..chain.linalg import matvec
+from ..distributions import Dynamics, Steps
 from .gp_closed_forms import closed_form_integrand, closed_form_sums
 from .transitions import Pair, at_nodes, at_one_node, noise_precision, over_edges
 
@@ -30,6 +30,22 @@ class Inducing(NamedTuple):
         return 0.5 * squares - jnp.log(jnp.diag(self.scale)).sum()
 
 
+def _weight_varies(sde: Dynamics) -> bool:
+    """Whether the precision with which a step measures the GP differs from step to step."""
+    return not (sde.is_plain_gp and sde.constant_noise)
+
+
+def gp_step(sde: Dynamics, x: Array, item: Steps) -> tuple[Array, Array | None, Array]:
+    """``Dynamics.gp_call``, with ``None`` for the identity."""
+    if not sde.is_plain_gp:
+        return sde.gp_call(x, item)
+    return jnp.zeros_like(x) if item.forcing is None else item.forcing, None, x
+
+
+def _seen_by(matrix: Array | None, precision: Array) -> Array:
+    return precision if matrix is None else matmul(matmul(matrix.T, precision), matrix)
+
+
 def gp_statistics(
     sde: Dynamics, path: Path, chain: Chain, active: Array, strength: Array, mesh: Any
 ) -> tuple[Array, Array]:
@@ -38,15 +54,14 @@ def gp_statistics(
     Only sums over time are formed, as matrix products over the quadrature nodes.
     """
     assert path.drift_rule is not None
-    drift, weights, dim = sde.drift, path.drift_rule.table()[1], path.dim
-    varies, analytic = callable(sde.diffusion), path.drift_rule.kind == "analytic"
+    drift, weights, dim = sde.gp, path.drift_rule.table()[1], sde.gp.points.shape[1]
+    varies, analytic = _weight_varies(sde), path.drift_rule.kind == "analytic"
 
     def parts(pair: Pair, item: Any, node: Array) -> tuple[Array, ...]:
         x, increment = pair.at(node)
-        if item[0].forcing is not None:
-            increment -= item[0].dt * item[0].forcing
-        precision = noise_precision(sde, x, item)
-        return x, jnp.sum(precision * increment, -1), precision
+        (known, matrix, at), precision = gp_step(sde, x, item), noise_precision(sde, x, item)
+        pull = jnp.sum(precision * (increment - item.dt * known), -1)
+        return at, pull if matrix is None else matvec(matrix.T, pull), _seen_by(matrix, precision)
 
     def chunk(pairs: Pair, items: Any, nodes: Array, counted: Array) -> tuple[None, Any]:
         if analytic:
@@ -55,7 +70,7 @@ def gp_statistics(
         weight = weights[:, None] * counted
         basis = drift.kernel(x.reshape(-1, dim), drift.points)
         information = (weight[..., None] * pull).reshape(-1, dim).T @ basis
-        duration = (weight * items[0].dt[:, 0]).reshape(-1, 1)
+        duration = (weight * items.dt[:, 0]).reshape(-1, 1)
         if not varies:
             return None, ((duration * basis).T @ basis, information)
         shares = (duration * precision.reshape(-1, dim * dim)).T
@@ -66,7 +81,7 @@ def gp_statistics(
     if varies:
         gram = gram.reshape(dim, dim, *gram.shape[1:])
     else:
-        gram = noise_precision(sde, jnp.zeros(dim), (None,))[:, :, None, None] * gram
+        gram = noise_precision(sde, jnp.zeros(dim), None)[:, :, None, None] * gram
     return strength * gram.transpose(0, 2, 1, 3), strength * information @ drift.whitener.T
 
 
@@ -80,23 +95,24 @@ def transition_integrand(
     sde: Dynamics, path: Path, posterior: Inducing | None, relaxation: Array
 ) -> Callable[..., Array]:
     """A transition's log density at a node, averaged over the drift's posterior if it has one."""
-    drift = sde.drift
-    if not isinstance(drift, GPDrift):
+    if (drift := sde.gp) is None:
         return at_one_node(sde, relaxation)
     (dim, count), whitener = drift.whitened.shape, drift.whitener
     excess = -jnp.eye(dim * count)
     if posterior is not None:
-        sde = sde.replace(drift=dataclasses.replace(drift, whitened=posterior.mean))
+        sde = sde.with_gp(dataclasses.replace(drift, whitened=posterior.mean))
         excess += posterior.scale @ posterior.scale.T
     excess = excess.reshape(dim, count, dim, count).transpose(0, 2, 1, 3)
-    if not callable(sde.diffusion):
-        constant = noise_precision(sde, jnp.zeros(dim), (None,))
+    if not _weight_varies(sde):
+        constant = noise_precision(sde, jnp.zeros(dim), None)
         excess = jnp.einsum("de,deml->ml", constant, excess)
     excess = whitener.T @ excess @ whitener
     if path.drift_rule and path.drift_rule.kind == "analytic":
         return closed_form_integrand(sde, excess, relaxation)
 
-    def uncertainty(x: Array, precision: Array) -> Array:
+    def uncertainty(x: Array, item: Steps) -> Array:
+        precision, (_, matrix, x) = noise_precision(sde, x, item), gp_step(sde, x, item)
+        precision = _seen_by(matrix, precision)
         basis = drift.kernel(x, drift.points)
         quadratic = _quadratic_form(excess, basis)
         quadratic = jnp.sum(precision * quadratic) if quadratic.ndim else quadratic

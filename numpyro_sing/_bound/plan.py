@@ -96,3 +96,14 @@ def plan(structure: Structure, options: Options) -> Structure:
         joint_rule = for_joint_paths(size, dim, points)
     settings = {"joint_rule": joint_rule, "parallel": options.parallel, "mesh": options.mesh}
     return dataclasses.replace(structure, paths=paths, terms=tuple(terms), **settings)
+
+
+def without_closed_forms(structure: Structure) -> Structure:
+    """Quadrature for each path that has lost its closed form."""
+    paths = tuple(
+        p._replace(drift_rule=for_drift(p.name, None, None, p.dim, p.points, p.drift_degree))
+        if p.drift_rule and p.drift_rule.kind == "analytic" and not p.closed_form
+        else p
+        for p in structure.paths
+    )
+    return dataclasses.replace(structure, paths=paths)

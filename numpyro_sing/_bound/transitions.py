@@ -21,7 +21,9 @@ _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _CHUNK_NODES, _CHUNK_NUMBERS = 2**13, 2**19
 
 
-def linear_steps(sde: Dynamics) -> tuple[Array, Array, Array]:
+def linear_steps(
+    sde: Dynamics, factor: Callable[[Array], Array] = cholesky
+) -> tuple[Array, Array, Array]:
     """For a Gaussian prior: the gain less the identity, the offset and the noise's root."""
     size, dim = sde.event_shape
     if sde.method == "exact":
@@ -32,11 +34,11 @@ def linear_steps(sde: Dynamics) -> tuple[Array, Array, Array]:
                 array = jnp.broadcast_to(array, sde.batch_shape + array.shape[-rank - 1 :])
             return array.reshape(-1, size, *array.shape[-rank:])
 
-        return flat(change, 2), flat(offset, 1), cholesky(flat(covariance, 2))
+        return flat(change, 2), flat(offset, 1), factor(flat(covariance, 2))
 
     def euler(item: Any) -> tuple[Array, Array, Array]:
-        origin, dt = jnp.zeros(dim), item[0].dt[0]
-        root = sde.noise_root(origin, item[0])
+        origin, dt = jnp.zeros(dim), item.dt[0]
+        root = sde.noise_root(origin, item)
         root = root * jnp.eye(dim) if root.ndim == 1 else root
         matrix = jax.jacfwd(sde.velocity)(origin, item)
         return dt * matrix, dt * sde.velocity(origin, item), jnp.sqrt(dt) * root
@@ -131,22 +133,22 @@ def at_nodes(
 
 
 def noise_precision(sde: Dynamics, x: Array, item: Any) -> Array:
-    root = sde.noise_root(x, item[0])
+    root = sde.noise_root(x, item)
     if root.ndim == 1:
         return jnp.eye(len(x)) / root**2
     return matmul(transpose(invert_lower(root)), invert_lower(root))
 
 
 def at_one_node(
-    sde: Dynamics, relaxation: Array, uncertainty: Callable[[Array, Array], Array] | None = None
+    sde: Dynamics, relaxation: Array, uncertainty: Callable[[Array, Any], Array] | None = None
 ) -> Callable[[Pair, Any, Array], Array]:
-    """The integrand. ``uncertainty(x, precision)`` is tr(precision Cov f(x)) of a random drift."""
+    """The integrand. ``uncertainty(x, item)`` is tr(Σ⁻¹ Cov f(x)) of a random drift."""
 
     def log_density(pair: Pair, item: Any, node: Array) -> Array:
         x, increment = pair.at(node)
-        dt = item[0].dt[0]
+        dt = item.dt[0]
         residual = increment - relaxation[0] * dt * sde.velocity(x, item)
-        root = sde.noise_root(x, item[0])
+        root = sde.noise_root(x, item)
         if root.ndim == 1:
             variances = jnp.sum(pair.noise * jnp.eye(len(x)), -1)
             squares, log_root = jnp.sum((residual**2 + variances) / root**2), jnp.log(root).sum()
@@ -155,7 +157,7 @@ def at_one_node(
             squares += jnp.sum(noise_precision(sde, x, item) * pair.noise)
             log_root = log_diagonal(root)
         if uncertainty is not None:
-            squares += (relaxation[0] * dt) ** 2 * uncertainty(x, noise_precision(sde, x, item))
+            squares += (relaxation[0] * dt) ** 2 * uncertainty(x, item)
         span = dt * relaxation[1]
         return -0.5 * squares / span - log_root - len(x) * (0.5 * jnp.log(span) + _HALF_LOG_TAU)
 

@@ -5,8 +5,12 @@ from .draws import Fit, latent_sites, needs_float64
 from .earlier_state import rebind, resume
 from .engine import Engine
 from .first_state import first_state
+from .given import shown_name
 from .guide import Guide, parameters
 from .keywords import shares_num_particles, takes
 from .marginalize import marginalize
+from .refinement import refine
 from .run import Run
+from .site_chains import site_chains
 from .state import SINGState
+from .step_errors import StepErrors, accurate_step, step_errors

@@ -3,8 +3,9 @@
 A file holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred`` and
 ``relaxation``; ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; and where they
 exist ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
-``posterior/chains/<path>/<field>``. Version 2 adds ``passing`` and ``correction`` to the header. A
-change to these, or to what they mean, needs a new version and a migration in ``_read``.
+``posterior/chains/<path>/<field>``. Version 2 adds ``passing``, ``correction`` and ``choices`` to
+the header, and ``scaffolds/<path>``, ``grids/<site>/<field>`` and ``points/<site>``. A change to
+these, or to what they mean, needs a new version and a migration in ``_read``.
 """
 
 from __future__ import annotations
@@ -23,10 +24,11 @@ import numpy as np
 
 from .._hyper import Posterior, stored
 from .._jax import as_key, float64
-from .._model import Layout, Passing, Structure, TermKind
+from .._model import Choices, Layout, Member, Passing, Structure, TermKind
 from .._particles import Method, Sampler
 from .._warnings import SINGWarning, warn
 from ..chain import Chain
+from ..distributions import Cuts
 from .draws import Fit
 from .earlier_state import restore
 from .engine import Engine
@@ -46,7 +48,7 @@ class Saved(NamedTuple):
     tied: dict[str, np.ndarray]
 
 
-def _chain_arrays(prefix: str, chains: dict[str, Chain]) -> dict[str, Any]:
+def _chain_arrays(prefix: str, chains: dict[str, Any]) -> dict[str, Any]:
     return {
         f"{prefix}/{n}/{f}": a for n, chain in chains.items() for f, a in chain._asdict().items()
     }
@@ -54,6 +56,7 @@ def _chain_arrays(prefix: str, chains: dict[str, Chain]) -> dict[str, Any]:
 
 def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
     state, structure = saved.fit.state, saved.fit.state.structure
+    choices = structure.choices
     arrays = {
         "losses": saved.losses,
         "rng_key": jax.random.key_data(state.rng_key),
@@ -61,6 +64,9 @@ def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
         **_chain_arrays("chains", state.chains),
         **{f"ambiguous/{name}": flags for name, flags in saved.tied.items()},
         **stored(state.search),
+        **{f"scaffolds/{name}": own for name, own in state.layout.scaffolds.items()},
+        **_chain_arrays("grids", {name: choices.grids[name] for name in choices.revisable}),
+        **{f"points/{name}": points for name, points in choices.points.items()},
     }
     if state.posterior is not None:
         arrays |= {f"posterior/{field}": getattr(state.posterior, field) for field in _POSTERIOR}
@@ -75,6 +81,7 @@ def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
         "quadrature_error": float(saved.quadrature_error),
         "elbo": check,
         "passing": structure.passing,
+        "choices": [choices.revisable, choices.joined, choices.euler],
         "correction": saved.fit.correction._asdict(),
     }
     write(path, header, arrays)
@@ -132,6 +139,7 @@ def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             f"({_VERSION}). Upgrade numpyro_sing."
         )
     if version == 1:  # its fits are those of the bound, and its models got tables as arrays
+        header["choices"] = [(), (), True]
         header |= {"passing": Passing.CONVERTED, "correction": Correction()._asdict()}
     return header, arrays
 
@@ -151,6 +159,21 @@ class _Missing(KeyError):
 class _Entries(dict):
     def __missing__(self, key: str) -> Any:
         raise _Missing(key)
+
+
+def _under(prefix: str, arrays: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {
+        n.removeprefix(prefix): np.asarray(a) for n, a in arrays.items() if n.startswith(prefix)
+    }
+
+
+def _choices(header: Any, arrays: Any) -> Choices:
+    revisable, joined, euler = header["choices"]
+    grids = {
+        n: Cuts(*(np.asarray(arrays[f"grids/{n}/{f}"]) for f in Cuts._fields)) for n in revisable
+    }
+    joined = tuple(tuple(Member(*member) for member in group) for group in joined)
+    return Choices(grids, _under("points/", arrays), tuple(revisable), joined, euler)
 
 
 def _rebuild(
@@ -176,7 +199,14 @@ def _rebuild(
         **{field: arrays[field] for field in _PLAIN},
     )
     means = {name: chain.mean for name, chain in state.chains.items()}
-    earlier = Earlier(f"The fit in '{path}'", header["sites"], means, header["rules"])
+    earlier = Earlier(
+        f"The fit in '{path}'",
+        header["sites"],
+        means,
+        header["rules"],
+        _choices(header, arrays),
+        _under("scaffolds/", arrays),
+    )
     fit = _matching(path, header, engine, earlier, state, args, kwargs)
     correction = Correction(**header["correction"])
     if (sampler := correction.sampler) is not None:

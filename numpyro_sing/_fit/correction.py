@@ -62,6 +62,8 @@ class Corrector:
 
         self.run.bar.set_description("Correcting")
         fixed = obstacle(structure) if any(path.gp for path in structure.paths) else None
+        if self.run.slack and obstacle(structure):  # whole paths have no density without it
+            return self._approximate(obstacle(structure), None)
         if structure.minibatch is not None:
             fixed = "the trials come in minibatches"
         elif learner.guide is not None:
@@ -99,7 +101,8 @@ class Corrector:
     def _gap(self, pilot: Pilot) -> tuple[float, float]:
         """With its error; for a minibatch, scaled up from its trials to all."""
         gap = pilot.spread.estimate - bound_of(self.run.problem, *pilot.setting)
-        return self.structure.weight * max(gap, 0.0), self.structure.weight * pilot.spread.error
+        gap = gap if self.run.slack else max(gap, 0.0)  # with slack, the ELBO is no bound
+        return self.structure.weight * gap, self.structure.weight * pilot.spread.error
 
     def _peak_of_bound(self, free: np.ndarray) -> tuple[Point, np.ndarray]:
         learner, state = self.run.learner, self.run.state
@@ -133,7 +136,7 @@ class Corrector:
             if self._gap(pilot)[0] < 2 * _TIGHT:
                 pilot.refine(0.1 * _TIGHT / self.structure.weight)
             gap, error = self._gap(pilot)
-        if gap is None or not gap + 2 * error <= _TIGHT:
+        if gap is None or self.run.slack or not gap + 2 * error <= _TIGHT:
             size = "could not be measured" if gap is None else f"is {gap:.3g} ± {error:.2g} nats"
             check = "Raise num_particles, or check" if "collapse" in str(reason) else "Check"
             names = ", ".join(repr(path.name) for path in self.structure.paths)
@@ -173,7 +176,7 @@ class Corrector:
         if self._gap(pilot)[0] < _NEGLIGIBLE and not sampled.all():
             pilot.refine(_NEGLIGIBLE / 4)
         gap, error = self._gap(pilot)
-        if gap + 2 * error <= _NEGLIGIBLE and not regressed:
+        if gap + 2 * error <= _NEGLIGIBLE and not (regressed or self.run.slack):
             return Peak(self.collapsed, mode, curvature, 0.0, math.inf)
         rough = sampled.all() and not regressed  # importance weights will do the rest
         return find_peak(

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -31,21 +32,11 @@ from ..chain import sample
 from ..data import Clock
 from ..distributions import hold_last
 from .engine import Engine
+from .facts import describe
 from .state import Correction, SINGState
 
 Summary = Callable[[Reading, Array], Any]
 _CHUNK_NUMBERS = 2**20
-
-
-@compiled()
-def describe(problem: Problem, values: Values) -> dict[str, Any]:
-    """Each path's times and real points, and each GP drift with zero inducing values."""
-    sdes, paths = read(problem, values).sdes, problem.structure.paths
-    return {
-        "times": {name: sde.times for name, sde in sdes.items()},
-        "valid": {name: sde.real_points for name, sde in sdes.items()},
-        "drifts": {path.gp: sdes[path.name].drift for path in paths if path.gp},
-    }
 
 
 @compiled("summary")
@@ -70,6 +61,9 @@ def _draw(
             path = (
                 paths[name] if paths else sample(chain, noise, parallel=problem.structure.parallel)
             )
+            if name in facts["known"]:
+                known, value = (a.reshape(len(path), -1) for a in facts["known"][name])
+                path = path.at[:, 0].set(jnp.where(known, value, path[:, 0]))
             drawn[name] = hold_last(path, facts["valid"][name])
         for name, (mean, scale) in inducing.items():
             whitened = mean + (scale @ jax.random.normal(next(keys), (mean.size,))).reshape(

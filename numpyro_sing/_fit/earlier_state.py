@@ -48,7 +48,15 @@ def resume(
 ) -> tuple[Problem, SINGState]:
     """Check ``state`` against these arguments, which need not be those it was made with."""
     means = {name: chain.mean for name, chain in state.chains.items()}
-    earlier = Earlier("init_state", state.structure.signature(), means, state.structure.rules())
+    structure = state.structure
+    earlier = Earlier(
+        "init_state",
+        structure.signature(),
+        means,
+        structure.rules(),
+        structure.choices,
+        state.layout.scaffolds,
+    )
     return restore(engine, earlier, state.replace(search=stored(state.search)), args, kwargs)
 
 
@@ -63,7 +71,7 @@ def rebind(
     with contextlib.nullcontext() if traced else jax.core.eval_context():
         try:
             problem = engine.binder.bind(
-                split_arguments(args, kwargs, structure.passing), anew=False
+                split_arguments(args, kwargs, structure.passing), structure.choices, anew=False
             )
         except Exception:
             if traced:

@@ -10,9 +10,10 @@ from jaxtyping import Array
 
 from .._bound import Options
 from .._hyper import EM, GuidedEM, Learner, PathsOnly, QuasiNewton
-from .._model import Binder, Problem, Structure
+from .._model import Binder, Choices, Problem, Structure
 from .._paths import solve_batch
-from .prepare import Earlier, Prepared, prepare, read_given
+from .given import read_given
+from .prepare import Earlier, Prepared, prepare
 from .state import SINGState
 
 _SEARCH_LIMIT = 500  # hyperparameters; the search keeps and solves a dense matrix of this size
@@ -42,9 +43,10 @@ class Engine:
         kwargs: dict,
         init_params: Any = None,
         earlier: Earlier | None = None,
+        choices: Choices | None = None,
     ) -> Prepared:
         given = read_given(init_params)
-        return prepare(self.binder, args, kwargs, key, given, self.options, earlier)
+        return prepare(self.binder, args, kwargs, key, given, self.options, earlier, choices)
 
     def learner(self, structure: Structure) -> Learner:
         if (key := (structure.hypers, structure.minibatch is None)) not in self._learners:

@@ -10,30 +10,52 @@ from jaxtyping import Array
 
 from .._bound import Chains
 from .._jax import as_key, generator, new_key
-from .._model import PathKind, Problem, outlines
+from .._model import Choices, PathKind, Problem, outlines
 from .._paths import first_chains, follow_data
 from .engine import Engine
-from .prepare import Prepared, centres, read_given
+from .given import read_given
+from .prepare import Prepared, centres
+from .scaffolding import can_correct, first_slack, lower_scaffolds
 from .state import SINGState
 
 
 def first_state(
-    engine: Engine, key: Array, args: tuple, kwargs: dict, init_params: Any
+    engine: Engine,
+    key: Array,
+    args: tuple,
+    kwargs: dict,
+    init_params: Any,
+    choices: Choices | None = None,
 ) -> tuple[Problem, SINGState]:
     key = as_key(key)
     start_key, guide_key = (new_key(generator(key, stream)) for stream in range(2))
-    prepared = engine.prepare(start_key, args, kwargs, init_params)
+    prepared = engine.prepare(start_key, args, kwargs, init_params, choices=choices)
     problem, structure = prepared.problem, prepared.problem.structure
     learner = engine.learner(structure)
     search = learner.blank(problem, prepared.survey, guide_key, read_given(init_params))
-    known = [*structure.signature(), *learner.guide_sites]
+    known = sorted(
+        {
+            *structure.signature(),
+            *structure.collapsed,
+            *structure.choices.grids,
+            *learner.guide_sites,
+        }
+    )
     for name in init_params or {}:
         if name not in known and "sing_" not in name:
             raise ValueError(f"init_params has '{name}', which is not one of the sites {known}.")
     anneal = learner.anneals and engine.step_size is None
     anneal &= any(hyper.in_dynamics for hyper in structure.hypers) and not prepared.given_paths
     anneal &= any(path.kind == PathKind.GENERAL for path in structure.paths)
-    chains, relaxation = _start(prepared, generator(key, 2), anneal)
+    random, batch = generator(key, 2), structure.all_batches()[0]
+    values, corrected = prepared.survey.values | batch, can_correct(structure, engine.options)
+    problem, medians = first_slack(problem, values, prepared.survey.outlines, corrected, random)
+    if not batch:
+        prepared = prepared._replace(given_paths=medians | prepared.given_paths)
+    chains, relaxation = _start(prepared._replace(problem=problem), random, anneal)
+    if not batch and not anneal:
+        problem, chains = lower_scaffolds(problem, values, chains, corrected)
+    structure = problem.structure
     step_sizes, step, centred = jax.device_put((np.ones(structure.groups), np.int64(0), np.True_))
     relaxed = jax.device_put(np.float64(relaxation))
     fields = structure, chains, step_sizes, step, key, centred, relaxed, search, problem.layout

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._jax import contents, float64, has_tracers, require, snapshot
 from .._model import Problem, Program, Values, digest, observed_data, read, split_arguments
+from ..distributions import Undecided
 from .draws import Fit
 
 _REMEDY = (
@@ -26,10 +27,10 @@ def _data(problem: Problem, values: Values) -> tuple[Values, Values]:
     """Each path's shape, and what fixes its posterior: grid, inputs and observations."""
     reading = read(problem, values)
     data = {name: [site["value"]] for name, site in observed_data(reading).items()}
-    for name, sde in reading.sdes.items():
+    for name, sde in reading.parts.items():
         times = sde.times if sde.valid is None else jnp.where(sde.valid, sde.times, jnp.nan)
-        data[name] = jax.tree.leaves((times, sde.steps.inputs, sde.steps.forcing))
-    return {name: reading.sites[name]["value"][..., :0] for name in reading.sdes}, data
+        data[name] = jax.tree.leaves((times, sde.steps.inputs, sde.steps.forcing, sde.steps.jump))
+    return {name: reading.sites[name]["value"][..., :0] for name in reading.parts}, data
 
 
 def _equal(given: Array, fitted: Array) -> Any:
@@ -54,13 +55,17 @@ def check_arguments(fit: Fit, args: tuple, kwargs: dict) -> None:
             return
         arguments = split_arguments(args, kwargs, fit.state.structure.passing)
         program = Program(
-            fit.problem.program.model, arguments._replace(leaves=snapshot(arguments.leaves))
+            fit.problem.program.model,
+            arguments._replace(leaves=snapshot(arguments.leaves)),
+            fit.problem.program.choices,
         )
 
         def compare(data: list[Array], fitted: Problem, values: Values) -> dict[str, Any]:
             own_shapes, own = _data(fitted, values)
             try:
                 shapes, given = _data(Problem(program, data), values)
+            except Undecided:
+                return dict.fromkeys(own_shapes, jnp.array(False))
             except Exception:  # the model cannot take these arguments, so they ask for nothing
                 return {}
             same = {

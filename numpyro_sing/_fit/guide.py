@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import weakref
 from typing import Any
 
@@ -13,11 +14,12 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from .._jax import float64, has_tracers, narrow, widen
-from .._model import Values, constrain, per_coordinate, unflatten
+from .._model import Path, Values, columns_of, constrain, per_coordinate, unflatten
 from .._warnings import SINGWarning, warn
-from ..chain import Chain
-from ..distributions import GaussMarkovChain
-from .draws import Fit, describe, needs_float64
+from ..chain import Chain, of_states
+from ..distributions import GaussMarkovChain, grid_site, take_rows
+from .draws import Fit, needs_float64
+from .facts import describe
 from .fitted_data import check_arguments
 from .state import SINGState
 
@@ -58,6 +60,12 @@ def _parameters(fit: Fit) -> Values:
         if path.padded:
             valid = fit.facts["valid"][path.name]
             params[f"{path.name}_sing_valid"] = 1.0 * valid.reshape(*fit.batch_shape(path), -1)
+        if len(path.members) > 1 and not has_tracers(fit.chains):
+            for site, own in columns_of(path.members).items():
+                fields = of_states(jax.device_get(fit.chains[path.name]), own)._asdict().items()
+                params |= {
+                    f"{site}_sing_{f}": a.reshape(path.batch_shape + a.shape[1:]) for f, a in fields
+                }
     if inducing := fit.inducing:
         for name, moments in _inducing_moments(inducing, fit.facts["drifts"]).items():
             params |= {f"{name}_sing_{field}": array for field, array in moments.items()}
@@ -177,7 +185,12 @@ class Guide:
             )
             value = parts["mean"] + (parts["scale"] @ noise).reshape(parts["mean"].shape)
             draws[name] = numpyro.sample(name, dist.Delta(value, -parts["log_det"], event_dim=2))
-        return draws | _sample_paths(fit, chains, masks)
+        bounds: Values = {}
+        if any(path.bounded for path in structure.paths):
+            with float64():
+                hypers = {hyper.name: (values | draws)[hyper.name] for hyper in structure.hypers}
+                bounds = describe(fit.problem, jax.tree.map(widen, hypers) | fit.whole)["bounds"]
+        return draws | _sample_paths(fit, chains, masks, narrow(bounds))
 
 
 def _auxiliary(name: str, distribution: dist.Distribution) -> Any:
@@ -216,20 +229,34 @@ def _conditional(
     return narrow((found, moments))
 
 
-def _sample_paths(fit: Fit, chains: dict[str, Chain], masks: Values) -> Values:
-    structure, draws = fit.state.structure, {}
+def _sample_sites(path: Path, chain: GaussMarkovChain, valid: Any, bounds: Values) -> Values:
+    if len(path.members) == 1 and not path.bounded:
+        return {path.name: numpyro.sample(path.name, chain)}
+    free, draws = _auxiliary(f"{path.name}_sing_free", chain), {}
+    for site, own in columns_of(path.members).items():
+        value, log_slope = free[..., own], jnp.zeros(free.shape[:-1])
+        if (scale := bounds.get(site)) is not None:
+            value, log_slope = scale.natural(value), scale.log_slope(value).sum(-1)
+        log_slope = log_slope if valid is None else jnp.where(valid, log_slope, 0.0)
+        draws[site] = numpyro.sample(site, dist.Delta(value, -log_slope.sum(-1), event_dim=2))
+    return draws
 
-    def sample(name: str, chain: Chain, valid: Any) -> None:
-        valid = None if valid is None else valid > 0
-        draws[name] = numpyro.sample(
-            name, GaussMarkovChain._from_chain(chain, valid=valid, parallel=structure.parallel)
+
+def _sample_paths(fit: Fit, chains: dict[str, Chain], masks: Values, bounds: Values) -> Values:
+    structure, batch = fit.state.structure, fit.state.structure.minibatch
+    draws: Values = {}
+    plate: Any = contextlib.nullcontext()
+    if batch is not None:
+        plate = numpyro.plate(batch.plate, batch.total, subsample_size=batch.size)
+    with plate as index:
+        for path in structure.paths:
+            own = chains[path.name], masks[path.name]
+            chain, valid = own if batch is None else jax.tree.map(lambda array: array[index], own)
+            valid = None if valid is None else valid > 0
+            chain = GaussMarkovChain._from_chain(chain, valid=valid, parallel=structure.parallel)
+            draws |= _sample_sites(path, chain, valid, bounds)
+    for name in structure.choices.revisable:  # the model alone does not know these grids
+        numpyro.deterministic(
+            name, take_rows(draws[grid_site(name)], structure.choices.grids[name].kept)
         )
-
-    if (batch := structure.minibatch) is None:
-        for name, chain in chains.items():
-            sample(name, chain, masks[name])
-        return draws
-    with numpyro.plate(batch.plate, batch.total, subsample_size=batch.size) as index:
-        for name, chain in chains.items():
-            sample(name, *jax.tree.map(lambda array: array[index], (chain, masks[name])))
     return draws

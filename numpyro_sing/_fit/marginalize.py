@@ -16,12 +16,15 @@ from tqdm.auto import tqdm
 from .._bound import Options
 from .._hyper import collapsed_likelihood
 from .._jax import contents, float64, has_tracers
-from .._model import Fill, Site, Structure, Values, digest, placeholder, supplied
+from .._model import Choices, Fill, Site, Structure, Values, digest, placeholder, supplied
 from .earlier_state import rebind
 from .engine import Engine
 from .first_state import first_state
+from .refinement import refine
 from .run import Run
 from .state import SINGState
+
+_STEPS = 100  # for the first search of the mode
 
 
 class _Messages(Messenger):
@@ -43,8 +46,9 @@ def _run_without_paths(call: Callable[[], Any], structure: Structure) -> Values:
     Sites that the model itself lacks stay visible: NUTS adds its log Jacobians as such.
     """
     names = {hyper.name for hyper in structure.hypers}
-    own = {name for path in structure.paths for name in (path.name, path.gp)}
-    removed = (own | {term.name for term in structure.terms} | set(structure.imputed)) - names
+    removed = (
+        structure.collapsed | {term.name for term in structure.terms} | set(structure.imputed)
+    ) - names
     _refuse_outer_conditions(removed)
 
     def hidden(site: Site) -> bool:
@@ -97,20 +101,23 @@ class _Marginal:
         with jax.core.eval_context():
             seen = digest(contents([args, kwargs]) + contents(self.engine.binder.model))
             if self.state is None or seen != self.seen:
-                problem, state = first_state(self.engine, jax.random.key(0), args, kwargs, None)
-                _refuse(state)
-                run = Run(self.engine, problem, state, 100, tqdm(disable=True))
-                run.optimize()
-                run.warn_of_approximations()
+
+                def begin(given: Any, choices: Choices | None) -> Run:
+                    begun = first_state(
+                        self.engine, jax.random.key(0), args, kwargs, given, choices
+                    )
+                    _refuse(begun[1])
+                    return Run(self.engine, *begun, _STEPS, tqdm(disable=True))
+
+                run = refine(begin, None, Run.warn_of_approximations)
                 self.state, self.seen = run.state, seen
         return self.state
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
         with float64():
             state = self._warm_up(args, kwargs)
-        values = _run_without_paths(
-            lambda: self.engine.binder.model(*args, **kwargs), state.structure
-        )
+        model = state.structure.choices.applied_to(self.engine.binder.model)
+        values = _run_without_paths(lambda: model(*args, **kwargs), state.structure)
         with float64():
             problem = rebind(self.engine, state, args, kwargs)[0]
         numpyro.factor("collapsed_bound", collapsed_likelihood(values, (problem, state.chains)))

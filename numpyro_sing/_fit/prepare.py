@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._bound import Options, plan, with_rules
-from .._jax import check_agreement, contents, has_tracers, widen
+from .._jax import check_agreement, contents, has_tracers
 from .._model import (
     TRACED,
     Arguments,
     Binder,
+    Choices,
     Layout,
     Passing,
     Probe,
@@ -35,7 +36,11 @@ from .._model import (
 )
 from .._particles import check_particles
 from .._warnings import SINGWarning, warn
-from ..data import TooLargeError, as_array
+from ..data import TooLargeError
+from ..distributions import Undecided
+from .choosing import first_grids, paths_to_join, refuse_minibatched_grids
+from .given import given_paths
+from .scaffolding import with_floors, with_scaffolds
 
 
 class Prepared(NamedTuple):
@@ -44,8 +49,38 @@ class Prepared(NamedTuple):
     given_paths: dict[str, np.ndarray]
 
 
+def _read(
+    binder: Binder,
+    arguments: Arguments,
+    choices: Choices | None,
+    joining: bool,
+    *rest: Any,
+    **options: Any,
+) -> tuple[Problem, Survey]:
+    """Survey the model, and make the choices that are still open."""
+    choices = choices or Choices()
+    try:
+        problem = binder.bind(arguments, choices, anew=True)
+    except Undecided:
+        choices = first_grids(choices, binder.open_questions(arguments, choices))
+        problem = binder.bind(arguments, choices, anew=True)
+    found = survey(problem, *rest, **options)
+    if joining and not choices.joined and (joined := paths_to_join(problem, found)):
+        cautions = found.structure.cautions
+        problem = binder.bind(arguments, choices.replace(joined=joined), anew=True)
+        found = survey(problem, *rest, **options)
+        found = found._replace(structure=dataclasses.replace(found.structure, cautions=cautions))
+    return problem, found
+
+
 def _survey(
-    binder: Binder, args: tuple, kwargs: dict, key: Array, given: Values, earlier: Earlier | None
+    binder: Binder,
+    args: tuple,
+    kwargs: dict,
+    key: Array,
+    given: Values,
+    earlier: Earlier | None,
+    choices: Choices | None,
 ) -> tuple[Problem, Survey, Arguments]:
     """Read the model, with the first way of passing its arguments that it accepts."""
     errors, tried = {}, []
@@ -56,47 +91,18 @@ def _survey(
             continue
         tried.append(traced)
         try:
-            problem = binder.bind(arguments, anew=True)
-            found = survey(problem, key, given, inferred=inferred)
+            problem, found = _read(
+                binder, arguments, choices, not earlier, key, given, inferred=inferred
+            )
         except TooLargeError:
             raise
         except Exception as error:
             errors[passing] = error
             continue
-        changes = {"passing": passing, "source": problem.program.identity}
-        return (
-            problem,
-            found._replace(structure=dataclasses.replace(found.structure, **changes)),
-            arguments,
-        )
+        changes: Any = {"passing": passing, "source": problem.program.identity}
+        found = found._replace(structure=dataclasses.replace(found.structure, **changes))
+        return problem, found, arguments
     raise errors.get(Passing.AS_GIVEN) or next(iter(errors.values()))
-
-
-def _given_paths(structure: Structure, given: Values) -> dict[str, np.ndarray]:
-    paths = {}
-    for path in structure.paths:
-        if (start := given.get(path.name, given.get(f"{path.name}_sing_mean"))) is None:
-            continue
-        batch = (structure.minibatch.total,) if structure.minibatch else path.batch_shape
-        shape = (*batch, path.size, path.dim)
-        try:
-            paths[path.name] = np.broadcast_to(start, shape).reshape(-1, *shape[-2:])
-        except ValueError:
-            raise ValueError(
-                f"Site '{path.name}': the starting path has shape {np.shape(start)}, but the path "
-                f"has shape {shape}. Give one row for each grid point."
-            ) from None
-        paths[path.name] = np.stack([_fill_gaps(path.name, trial) for trial in paths[path.name]])
-    return paths
-
-
-def _fill_gaps(name: str, trial: np.ndarray) -> np.ndarray:
-    index, columns = np.arange(len(trial)), []
-    for column in trial.T:
-        if not (seen := np.isfinite(column)).any():
-            raise ValueError(f"Site '{name}': a starting path has no finite value. Give it some.")
-        columns.append(np.interp(index, index[seen], column[seen]))
-    return np.stack(columns, -1)
 
 
 def centres(prepared: Prepared, trials: Any = slice(None)) -> dict[str, np.ndarray]:
@@ -111,15 +117,6 @@ def centres(prepared: Prepared, trials: Any = slice(None)) -> dict[str, np.ndarr
     return guesses
 
 
-def read_given(init_params: Any) -> Values:
-    def convert(name: str, value: Any) -> Any:
-        if isinstance(value, list) and not any(isinstance(item, tuple | dict) for item in value):
-            value = as_array(value, f"init_params['{name}']")
-        return jax.tree.map(lambda leaf: widen(as_array(leaf, f"init_params['{name}']")), value)
-
-    return {name: convert(name, value) for name, value in (init_params or {}).items()}
-
-
 class Earlier(NamedTuple):
     """A fit that the model has to match."""
 
@@ -127,6 +124,8 @@ class Earlier(NamedTuple):
     sites: dict[str, Any]
     means: Values
     rules: dict[str, Any]
+    choices: Choices
+    scaffolds: Values
     passing: tuple[Passing, ...] = tuple(Passing)
 
     def check(self, structure: Structure) -> Values:
@@ -140,7 +139,7 @@ class Earlier(NamedTuple):
                     "the model and the arguments it was made with."
                 )
         means = {} if has_tracers(self.means) else jax.device_get(self.means)
-        return {name: np.reshape(mean, now[name][1]) for name, mean in means.items()}
+        return {f"{name}_sing_mean": np.reshape(mean, now[name][1]) for name, mean in means.items()}
 
 
 def _locate(problem: Problem, values: Values) -> Problem:
@@ -150,6 +149,8 @@ def _locate(problem: Problem, values: Values) -> Problem:
     found = {path.name: locate(problem, values, path) for path in structure.paths}
     terms |= {name: term for own in found.values() for name, term in own.terms.items()}
     consulted = tuple(sorted(set().union(*(own.consulted for own in found.values()))))
+    if structure.choices.grids:  # any argument may hold the times
+        consulted = tuple(range(len(problem.data)))
     layout = Layout(
         {name: owner for own in found.values() for name, owner in own.owners.items()},
         {name: own.rows for name, own in found.items()},
@@ -196,9 +197,14 @@ def prepare(
     given: Values,
     options: Options,
     earlier: Earlier | None = None,
+    choices: Choices | None = None,
 ) -> Prepared:
     """Check the model and its data, and decide how each expectation is taken."""
-    problem, found, arguments = _survey(binder, args, kwargs, key, given, earlier)
+    if earlier is not None:  # a grid that follows from `max_step` is made anew, for these times
+        kept = {name: earlier.choices.grids[name] for name in earlier.choices.revisable}
+        choices = earlier.choices.replace(grids=kept)
+    problem, found, arguments = _survey(binder, args, kwargs, key, given, earlier, choices)
+    refuse_minibatched_grids(found.structure)
     check_agreement(
         options.mesh,
         lambda: digest(jax.tree.leaves((problem.data, problem.program.constants, key, given))),
@@ -212,7 +218,13 @@ def prepare(
         warn(caution, SINGWarning)
     given = given if earlier is None else earlier.check(found.structure)
     problem = _locate(problem.replace(structure=found.structure), found.values)
-    prepared = Prepared(problem, found, _given_paths(found.structure, given))
+    prepared = Prepared(problem, found, given_paths(found, given))
     structure = plan(_probe(prepared).structure, options)
-    structure = structure if earlier is None else with_rules(structure, earlier.rules)
-    return prepared._replace(problem=problem.replace(structure=structure))
+    if earlier is None:
+        return prepared._replace(
+            problem=with_floors(problem.replace(structure=structure), found.outlines)
+        )
+    problem = with_scaffolds(
+        problem.replace(structure=with_rules(structure, earlier.rules)), earlier.scaffolds
+    )
+    return prepared._replace(problem=problem)

@@ -13,12 +13,15 @@ from .._jax import generator
 from .._model import POSITIVE_REMEDY, Problem, outlines, to_values
 from .._paths import challenge
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
-from .checks import check_grid, check_independence, check_noise
+from .checks import check_independence, check_noise, check_slack
 from .correction import Corrector
 from .engine import Engine
+from .scaffolding import can_correct, review_scaffolds
 from .state import Correction, SINGState
+from .step_errors import check_grid
 
 _MAX_RESTARTS = 3
+_SCAFFOLD_ROUNDS = 8  # each can lower the slack tenfold
 
 
 class Run(Progress):
@@ -35,16 +38,22 @@ class Run(Progress):
         self.tied: dict[str, np.ndarray] = {}
         self.quadrature_error = 0.0
         self.correction: Correction | Callable[[], Correction] = Correction()
-        self._restarts = _MAX_RESTARTS
+        self._restarts, self._rounds = _MAX_RESTARTS, _SCAFFOLD_ROUNDS
 
     def optimize(self) -> bool:
         converged = self.climb()
-        while (self.left and self._smooth_kinks()) or (converged and self._improve()):
+        while (
+            self._rescaffold()
+            or (self.left and self._smooth_kinks())
+            or (converged and self._improve())
+        ):
             converged = self.climb()
         return converged
 
     def finish(self, method: str | None) -> None:
-        if not (converged := self.optimize()):
+        """Once it is optimised. An interrupt from here on leaves a fit that has not converged."""
+        converged, self.converged = self.converged, False
+        if not converged:
             reason = self.stuck or (
                 f"It took all {self.num_steps} steps. Raise num_steps, or go on from "
                 "init_state=result.state."
@@ -63,6 +72,18 @@ class Run(Progress):
             self.correction = Corrector(self, "gaussian", 0, {}).uncorrected()._replace(error=None)
         self.bar.set_description("")
         self.converged = converged
+
+    def _rescaffold(self) -> bool:
+        values, solution = self.here()
+        corrected = can_correct(self.state.structure, self.engine.options)
+        problem, changed, self.slack = review_scaffolds(
+            self.problem, values, solution.chains, corrected
+        )
+        if not (changed and self.left and self._rounds):
+            return False
+        self._rounds -= 1
+        self.adopt(problem.structure, problem.layout)
+        return True
 
     def _smooth_kinks(self) -> bool:
         """Where the steps stall on a kink of the likelihood, change to many lighter nodes."""
@@ -84,7 +105,12 @@ class Run(Progress):
         values, solution = self.here()
         adaptive = self.engine.step_size is None
         structure = self.state.structure
-        if adaptive and self._restarts and structure.separable and not structure.unimodal:
+        if (
+            adaptive
+            and self._restarts
+            and structure.separable
+            and not (structure.unimodal or self.slack)
+        ):
             self.bar.set_description("Trying other starts")
             random = generator(self.state.rng_key, 3, self._restarts)
             found = challenge(
@@ -121,6 +147,7 @@ class Run(Progress):
             chains = posterior.chains
         check_grid(self.problem, values, chains)
         if isinstance(self.correction, Correction) and not self.correction.corrected:
+            check_slack(self.slack)
             check_noise(self.problem, values, chains)
             check_independence(self.state.structure)
         for name, tied in self.tied.items():

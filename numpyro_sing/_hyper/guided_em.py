@@ -35,7 +35,9 @@ class GuidedEM(EM):
         if self.guide is None:
             self.guide = AutoNormal(None, init_loc_fn=init_to_value(values=found.values))
         if isinstance(self.guide, AutoGuide) and self.guide.prototype_trace is None:
-            self.guide.model = _without_paths(problem.program.model, structure)
+            self.guide.model = _without_paths(
+                structure.choices.applied_to(problem.program.model), structure
+            )
         own, transforms = _guide_parameters(self.guide, problem, key, given)
         self.guide_sites = self.guide_sites or transforms
         free = {h.name: found.free[h.name] for h in structure.hypers if not h.sampled}
@@ -91,7 +93,7 @@ def _guide_parameters(
         key,
     )
     structure = problem.structure
-    for name in {name for path in structure.paths for name in (path.name, path.gp)} & set(sites):
+    for name in structure.collapsed & set(sites):
         raise ValueError(f"Site '{name}' is inferred by SING itself. Remove it from the guide.")
     for name in {hyper.name for hyper in structure.sampled} - set(sites):
         raise ValueError(f"Site '{name}' is latent, but the guide lacks it. Sample it there too.")

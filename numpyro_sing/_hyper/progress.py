@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._model import POSITIVE_REMEDY, Problem, Structure, Values
+from .._model import POSITIVE_REMEDY, Layout, Problem, Structure, Values
 from .._paths import Solution, solve_batch
 from .learner import Learner, take_step
 
@@ -26,6 +26,7 @@ class Progress:
         self.losses: list[float] = []
         self.stuck: str | None = None  # why further steps would not help
         self.stalled = False  # it is the chains alone that are stuck, at a finite ELBO
+        self.slack: tuple[str, ...] = ()  # the paths whose chains have noise that the model lacks
         self.latest: Solution | None = None  # spares an evaluation while its chains are the state's
 
     @property
@@ -50,12 +51,14 @@ class Progress:
             self.latest = found if batch else found._replace(chains=chains)
         return values | batch, self.latest
 
-    def adopt(self, structure: Structure) -> None:
-        """Go on under other rules."""
+    def adopt(self, structure: Structure, layout: Layout | None = None) -> None:
+        """Go on under other rules, or other scaffolds."""
         before, self.latest = float(self.here()[1].elbo), None
-        self.problem = self.problem.replace(structure=structure)
-        self.state = self.state.replace(structure=structure)
-        self.rebase(self.losses[-1] + before - float(self.here()[1].elbo))
+        layout = self.problem.layout if layout is None else layout
+        self.problem = self.problem.replace(structure=structure, layout=layout)
+        self.state = self.state.replace(structure=structure, layout=layout)
+        if np.isfinite(loss := self.losses[-1] + before - float(self.here()[1].elbo)):
+            self.rebase(loss)
 
     def step(self) -> float:
         self.state, loss = take_step(self.learner, self.problem, self.state)

@@ -11,34 +11,33 @@ from jaxtyping import Array
 from .._jax import compiled
 from ..chain import Chain, previous
 from ..chain.linalg import cholesky, log_diagonal
-from ..distributions import SINGULAR_REMEDY, Dynamics
+from ..distributions import Dynamics
 from .problem import Problem, Values
 from .terms import read
 
 POSITIVE_REMEDY = (
-    "A Gaussian posterior gives weight to negative states, so write a state that must stay "
-    "positive on the log scale (see the log transform in the manual)."
+    "A Gaussian posterior gives weight to negative states, so for one that must stay positive, "
+    "pass support=constraints.positive to latent_sde, which then works on the log scale."
 )
 _START_REMEDY = "Otherwise change `initial`, or give starting values or a path in init_params."
 _CAUSES = {
     "drift": "the drift is not finite at the start{at}. Look for NaN in `inputs` and `forcing`. "
     f"{POSITIVE_REMEDY} {_START_REMEDY}",
     "noise": f"the diffusion is not finite at the start{{at}}. {POSITIVE_REMEDY} {_START_REMEDY}",
-    "root": f"the diffusion is singular, or the transition overflows{{at}}. {SINGULAR_REMEDY} If "
-    "it vanishes with the state, write the state on the log scale.",
+    "root": f"the diffusion vanishes, or the transition overflows{{at}}. {POSITIVE_REMEDY}",
 }
 
 
 def _dynamics(sde: Dynamics, mean: Array) -> dict[str, Array]:
     def log_root(x: Array, item: Any) -> Array:
-        root = sde.noise_root(x, item[0])
+        root = sde.noise_root(x, item)
         return jnp.log(root).sum() if root.ndim == 1 else log_diagonal(root)
 
     before = previous(mean)
     exact = sde.method == "exact"
     return {
         "drift": sde.map_steps(lambda x, item: sde.velocity(x, item).sum(), before),
-        "noise": sde.map_steps(lambda x, item: sde.diffusion_at(x, item[0]).sum(), before),
+        "noise": sde.map_steps(lambda x, item: sde.diffusion_at(x, item).sum(), before),
         "root": log_diagonal(cholesky(sde.exact_steps()[2]))
         if exact
         else sde.map_steps(log_root, before),
@@ -48,7 +47,7 @@ def _dynamics(sde: Dynamics, mean: Array) -> dict[str, Array]:
 @compiled()
 def _parts(problem: Problem, values: Values) -> tuple[dict[str, Any], dict[str, Array]]:
     reading = read(problem, values)
-    dynamics = {n: _dynamics(sde, reading.sites[n]["value"]) for n, sde in reading.sdes.items()}
+    dynamics = {n: _dynamics(sde, reading.states(n)) for n, sde in reading.sdes.items()}
     return dynamics, {name: reading.term(name) for name in reading.term_names()}
 
 

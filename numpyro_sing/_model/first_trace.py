@@ -25,7 +25,7 @@ from .sites import (
     this_step,
     trace_with,
 )
-from .terms import Reading
+from .terms import Reading, reading_of
 
 
 def check_latent(site: Site, imputed: bool) -> None:
@@ -113,7 +113,11 @@ def first_trace(problem: Problem, key: Any, given: Values) -> tuple[Reading, Val
                 )
     hypers = {name: site for name, site in sites.items() if site.get("role") == "hyper"}
     values = {name: supplied(site) for name, site in hypers.items()}
-    return Reading(sites), values, {name: attached(site) for name, site in hypers.items()}
+    return (
+        reading_of(problem, sites),
+        values,
+        {name: attached(site) for name, site in hypers.items()},
+    )
 
 
 def one_step(sde: Dynamics) -> Any:
@@ -140,11 +144,11 @@ def everything(problem: Problem) -> tuple[list[Any], list[str]]:
     ]
     observed_data(first)
     found += [first.term(name) for name in first.term_names()]
-    for name, sde in first.sdes.items():
-        state, item = first.sites[name]["value"].reshape(-1, sde.event_shape[1])[0], one_step(sde)
-        found += [sde.velocity(state, item), sde.diffusion_at(state, item[0]), sde.unchecked]
-        found += [sde.times, sde.steps, sde.items(sde.batch_shape)[1]]
+    for name, sde in first.parts.items():
+        state, item = first.sites[name]["free"].reshape(-1, sde.event_shape[1])[0], one_step(sde)
+        found += [sde.velocity(state, item), sde.diffusion_at(state, item)]
+        found += [sde.schedule, sde.steps, sde.own_rows(), sde.usual_jump]
     described = [
         (n, s["type"], s.get("role"), s.get("is_observed")) for n, s in first.sites.items()
     ]
-    return found, [str(described), str([sde.method for sde in first.sdes.values()])]
+    return found, [str(described), str([sde.method for sde in first.parts.values()])]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .arguments import TRACED, Arguments
+from .choices import Choices
 from .structure import Structure
 
 Values = dict[str, Any]
@@ -20,8 +21,10 @@ Values = dict[str, Any]
 class Program:
     """A model with those of its arguments that are not traced, and its compiled functions."""
 
-    def __init__(self, model: Callable[..., Any], arguments: Arguments, identity: int = 0) -> None:
-        self.model, self.identity = model, identity
+    def __init__(
+        self, model: Callable[..., Any], arguments: Arguments, choices: Choices, identity: int = 0
+    ) -> None:
+        self.model, self.choices, self.identity = model, choices, identity
         self._tree, self._leaves = arguments.tree, arguments.leaves
         self.compiled: dict[Any, Any] = {}
         self.constants: list[np.ndarray] = []  # the arrays that the model's density closes over
@@ -44,6 +47,7 @@ class Layout(NamedTuple):
     rows: dict[str, list[Any]]
     consulted: Any = None  # the ``stamp`` of the arguments that these were derived from
     data: Any = None  # that of all the arguments
+    scaffolds: dict[str, Any] = {}  # for the paths that need one: see ``Dynamics.with_scaffold``
 
 
 @jax.tree_util.register_dataclass
@@ -66,4 +70,4 @@ class Problem:
 
     def call_model(self) -> Any:
         args, kwargs = self.program.arguments(self.data)
-        return self.program.model(*args, **kwargs)
+        return self.program.choices.applied_to(self.program.model)(*args, **kwargs)

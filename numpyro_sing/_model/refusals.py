@@ -74,10 +74,11 @@ def refuse_indirect_gps(first: Reading, paths: Sequence[Path], degree: Any) -> N
         uses = degree(("site", name))
         direct = {path.name for path in paths if path.gp == name}
         indirect = [d for n, d in uses["drift"].items() if n not in direct]
+        indirect += [uses["drift"][path] > 1 for path in direct]
         if not direct or any([*indirect, *uses["term"].values(), *uses["noise"].values()]):
             raise ValueError(
-                f"Site '{name}': a gp_drift must be passed to latent_sde as the drift itself, on a "
-                "path that no other path drives. Put known terms in `forcing`."
+                f"Site '{name}': a gp_drift must be the drift itself, or be called once in it and "
+                "enter linearly, as in physics(x) + f(x, t), on a path that no other path drives."
             )
 
 
@@ -86,7 +87,9 @@ def trials_or_states(first: Reading, data: list[Array], degree: Any) -> Iterator
     per_trial = "pass it as inputs=value[:, None, None] to a callable (x, t, value)"
     for name, sde in first.sdes.items():
         dim = sde.event_shape[1]
-        if dim == 1 or sde.batch_shape[-1:] != (dim,) or sde.inputs is not None:
+        if dim == 1 or sde.batch_shape[-1:] != (dim,) or sde.steps.inputs is not None:
+            continue
+        if name not in first.sites:  # joined sites were each looked at before
             continue
         plates = {frame.name for frame in first.sites[name]["cond_indep_stack"] if frame.dim == -1}
         for other, site in first.sites.items():

@@ -14,7 +14,8 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from ..distributions import LatentSDE, unwrap
+from ..distributions import LatentSDE, dynamics_of, unwrap
+from .choices import columns_of, joint_name
 from .problem import Problem, Values
 
 Site = dict[str, Any]
@@ -107,6 +108,8 @@ class _Reader(Messenger):
 
     def process_message(self, msg: Any) -> None:
         if (run := getattr(self.runs, "current", None)) is not None:
+            if "question" in msg.get("infer", ()):
+                msg["infer"]["question"].inferring = True
             for handler in run[1:]:
                 handler.process_message(msg)
             msg["stop"] = True
@@ -163,16 +166,25 @@ def placeholder(site: Site) -> Array:
         return site["fn"].support.feasible_like(
             jnp.zeros(site["fn"].shape(), int if site["fn"].is_discrete else float)
         )
-    return jnp.ones(site["fn"].shape(site["kwargs"]["sample_shape"])) * (role(site) == "path")
+    shape = site["fn"].shape(site["kwargs"]["sample_shape"])
+    return _path_at(site, jnp.ones(shape)) if role(site) == "path" else jnp.zeros(shape)
+
+
+def _path_at(site: Site, free: Array) -> Array:
+    site["free"] = free
+    return dynamics_of(site["fn"]).natural(free)
 
 
 def trace_at(problem: Problem, values: Values, key: Any = None) -> dict[str, Site]:
-    """Trace the model at ``values``, in which paths may have their batch flattened."""
+    """Trace the model at ``values``, in which paths are unconstrained, and may be flattened."""
+    for members in problem.program.choices.joined:
+        if (joint := values.get(joint_name(members))) is not None:
+            values = values | {name: joint[..., own] for name, own in columns_of(members).items()}
 
     def supply(site: Site) -> Any:
         if site["name"] not in values:
             return None if role(site) == "hyper" else placeholder(site)
         value = values[site["name"]]
-        return value.reshape(site["fn"].shape()) if role(site) == "path" else value
+        return _path_at(site, value.reshape(site["fn"].shape())) if role(site) == "path" else value
 
     return trace_with(problem.call_model, supply, key)

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .choices import Choices, Member
+
 
 class PathKind(enum.StrEnum):
     """How the expectation of a path's transitions is taken."""
@@ -70,6 +72,8 @@ class Path(NamedTuple):
     drift_rule: Any = None  # each a Rule of _bound, or None
     rule: Any = None
     summands: tuple[Summand, ...] | None = None  # of the terms that read it alone, if additive
+    members: tuple[Member, ...] = ()  # the sites whose states it holds
+    bounded: bool = False  # some of them have a ``support``
 
     @property
     def trials(self) -> int:
@@ -134,6 +138,7 @@ class Structure:
     imputed: tuple[str, ...] = ()  # unread sites of ``obs_mask``, which integrate to one
     nan_guard: bool = False  # NaN constants are to be kept out of the terms' derivatives
     cautions: tuple[str, ...] = ()  # ways in which the model may not mean what it seems to
+    choices: Choices = Choices()
     concave: bool = False  # the likelihood is log-concave, as far as probes can tell
 
     @property
@@ -179,6 +184,12 @@ class Structure:
     @property
     def sampled(self) -> tuple[Hyper, ...]:
         return tuple(hyper for hyper in self.hypers if hyper.sampled)
+
+    @property
+    def collapsed(self) -> set[str]:
+        """The sites of the paths and of their GPs."""
+        members = {member.name for path in self.paths for member in path.members}
+        return members | {path.gp for path in self.paths if path.gp}
 
     @property
     def groups(self) -> int:

@@ -24,7 +24,6 @@ from ..distributions import (
     report_faults,
     unwrap,
 )
-from ..drifts import GPDrift
 from .coordinates import location_scale, support_of
 from .first_trace import check_latent, first_trace, observed_data, one_step
 from .outline import Outline, outline
@@ -56,10 +55,11 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
     inputs: dict[Any, Any] = {("site", name): value for name, value in values.items()}
     inputs["key", ""] = key
     for name, site in first.sites.items():
-        if site.get("role") in ("path", "inducing"):
+        if site.get("role") == "inducing":
             inputs["site", name] = site["value"]
-        if site.get("role") == "path":
-            inputs["state", name] = site["value"].reshape(-1, site["fn"].event_shape[1])[0]
+    for name, sde in first.sdes.items():
+        inputs["site", name] = first.states(name)
+        inputs["state", name] = first.states(name).reshape(-1, sde.event_shape[1])[0]
 
     def outputs(inputs: dict[Any, Any]) -> dict[str, Any]:
         given = {name: value for (kind, name), value in inputs.items() if kind == "site"}
@@ -71,13 +71,13 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
         }
         for name, sde in reading.sdes.items():
             item = one_step(sde)
-            found["drift"][name] = sde.velocity(inputs["state", name], item) * item[0].dt
+            found["drift"][name] = sde.velocity(inputs["state", name], item) * item.dt
             found["grid"][name] = sde.steps
             found["field"][name] = 0.0
             if sde.batch_shape[-1:] == sde.event_shape[1:]:  # the drift, less what comes by trial
                 blank = jax.tree.map(jnp.zeros_like, item)
                 found["field"][name] = sde.velocity(inputs["state", name], blank)
-            found["noise"][name] = sde.diffusion_at(inputs["state", name], item[0])
+            found["noise"][name] = sde.diffusion_at(inputs["state", name], item)
         for name in values:
             site = reading.sites[name]
             if not in_control_flow(site) and (pair := location_scale(site)) is not None:
@@ -98,11 +98,11 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
     own = degree(("state", name))
     others = degree(*(("site", other) for other in first.sdes))
     linear = own["drift"][name] <= 1 and not own["noise"][name]
-    gp = sde.drift.name if isinstance(sde.drift, GPDrift) else None
+    gp = None if sde.gp is None else sde.gp.name
     gp = gp if first.sites.get(gp or "", {}).get("role") == "inducing" else None
     if others["drift"][name] or others["noise"][name]:
         kind, linear, gp = PathKind.DRIVEN, False, None
-    elif isinstance(sde.drift, GPDrift):
+    elif sde.gp is not None:
         kind, linear = PathKind.GENERAL, False
     else:
         kind = (
@@ -112,7 +112,7 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
             if linear
             else PathKind.GENERAL
         )
-    analytic = gp and hasattr(sde.drift.kernel, "expectations") and not callable(sde.diffusion)
+    analytic = gp and sde.is_plain_gp and hasattr(sde.gp.kernel, "expectations")
     power = math.inf if own["noise"][name] else 2 * max(own["drift"][name], 1)
     return Path(
         name,
@@ -125,7 +125,9 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
         gp,
         power,
         bool(own["noise"][name]),
-        len(sde.drift.points) if analytic else 0,
+        len(sde.gp.points) if analytic and sde.constant_noise else 0,
+        members=first.members[name],
+        bounded=any(part.bounds is not None for part in sde.parts),
     )
 
 
@@ -133,7 +135,15 @@ def _facts(first: Reading) -> dict[str, Any]:
     sites = (site for site in first.sites.values() if site["type"] == "sample")
     paths = {s["name"]: dynamics_of(s["fn"]) for s in sites if isinstance(s["fn"], LatentSDE)}
     data = {name: faults(site["fn"], site["value"]) for name, site in observed_data(first).items()}
-    return {"data": data, "grid": {name: sde.unchecked for name, sde in paths.items()}}
+    grid = {
+        name: (
+            sde.schedule.dt if sde.valid is None else jnp.where(sde.valid, sde.schedule.dt, 1.0),
+            sde.schedule.lengths,
+        )
+        for name, sde in paths.items()
+    }
+    own = {name: (sde.times, sde.bounds) for name, sde in first.parts.items()}
+    return {"data": data, "grid": grid, "paths": own}
 
 
 def _describe_hyper(site: Site, free: Any, degree: Any, hierarchical: bool) -> Hyper:
@@ -189,13 +199,15 @@ def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, 
     scales = degree(*(("site", name) for name in sampled))["scale"]
     hypers = [_describe_hyper(sites[n], free[n], degree, bool(scales.get(n))) for n in values]
 
-    collapsed = (n for n, site in sites.items() if site.get("role") in ("path", "inducing"))
+    collapsed = [*first.sdes, *(n for n, site in sites.items() if site.get("role") == "inducing")]
     reads = degree(*(("site", name) for name in (*collapsed, *imputed)))["value"]
     path_free = tuple(name for name, found in reads.items() if not any(jax.tree.leaves(found)))
     cautions = tuple(trials_or_states(first, problem.data, degree))
     structure = Structure(paths, tuple(terms), tuple(hypers), batch, path_free)
     return Survey(
-        dataclasses.replace(structure, imputed=tuple(imputed), cautions=cautions),
+        dataclasses.replace(
+            structure, imputed=tuple(imputed), cautions=cautions, choices=problem.program.choices
+        ),
         values,
         free,
         {name: outline(sde) for name, sde in first.sdes.items()},

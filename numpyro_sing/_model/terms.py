@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from .._jax import without_nan
-from ..distributions import Dynamics, dynamics_of, is_real, split_entries, unwrap
+from ..distributions import Dynamics, join_dynamics, split_entries
+from .choices import Member, joint_name
+from .drives import drive_of, path_sites
 from .problem import Problem, Values
 from .sites import Site, is_imputation, trace_at
 from .structure import TermKind
@@ -27,32 +28,30 @@ def driven_term(path: str) -> str:
     return f"{path}{_TRANSITIONS}"
 
 
-def first_state_log_prob(initial: Any, state: Array) -> Array:
-    base, masks, _ = unwrap(initial)
-    if masks:
-        return jnp.where(initial.support(state), initial.log_prob(state), -jnp.inf)
-    base = copy.copy(base)
-    base._validate_args = False  # its check that the state is finite hides that it is quadratic
-    terms = jnp.asarray(base.log_prob(state))
-    if not is_real(base.support):  # type: ignore[arg-type]
-        terms = jnp.where(base.support(state), terms, -jnp.inf)  # type: ignore[misc]
-    return terms if base.event_dim else terms.sum(-1)
-
-
 class Reading(NamedTuple):
+    """A trace, and the dynamics of its paths, among which joined sites count as one."""
+
     sites: dict[str, Site]
+    sdes: dict[str, Dynamics]
+    members: dict[str, tuple[Member, ...]]
 
     @property
-    def sdes(self) -> dict[str, Dynamics]:
-        paths = (site for site in self.sites.values() if site.get("role") == "path")
-        return {site["name"]: dynamics_of(site["fn"]) for site in paths}
+    def parts(self) -> dict[str, Dynamics]:
+        """The dynamics of each ``latent_sde`` site."""
+        return path_sites(self.sites)
+
+    def states(self, path: str) -> Array:
+        """A path's value, on the unconstrained scale."""
+        each = [self.sites[member.name]["free"] for member in self.members[path]]
+        return each[0] if len(each) == 1 else jnp.concatenate(each, -1)
 
     def term_names(self) -> list[str]:
+        paths = {members[0].name: initial_term(path) for path, members in self.members.items()}
         return [
-            initial_term(name) if site.get("role") == "path" else name
+            paths.get(name, name)
             for name, site in self.sites.items()
             if site["type"] == "sample"
-            and site.get("role") != "inducing"
+            and (name in paths or site.get("role") not in ("inducing", "path"))
             and ("role" in site or not is_imputation(site))
         ]
 
@@ -67,20 +66,37 @@ class Reading(NamedTuple):
                 entries = split_entries(site["fn"], site["value"])
                 terms, inner = entries.log_prob(), site["fn"].event_dim - entries.base.event_dim
         else:
-            site = self.sites[name.rpartition(" (")[0]]
-            if name == initial_term(site["name"]):
-                terms = first_state_log_prob(site["fn"].initial, site["value"][..., 0, :])
+            path = name.rpartition(" (")[0]
+            site, sde = self.sites[self.members[path][0].name], self.sdes[path]
+            if name == initial_term(path):
+                if (
+                    sde.steps.scaffold is None
+                ):  # a known state is read, whatever its scaffold will be
+                    sde = sde.with_scaffold(jnp.ones((1, *sde.event_shape)))
+                terms = sde.first_log_prob(self.states(path)[..., 0, :])
             else:
-                terms = site["fn"].log_prob(site["value"])
-                terms -= site["fn"].initial.log_prob(site["value"][..., 0, :])
+                terms = sde.transition_log_prob(self.states(path))
         if (scale := site["scale"]) is not None:
             terms = terms * jnp.reshape(scale, jnp.shape(scale) + (1,) * inner)
         return jnp.asarray(terms, float)
 
 
+def reading_of(problem: Problem, sites: dict[str, Site]) -> Reading:
+    parts, sdes, members = path_sites(sites), {}, {}
+    groups = {member.name: group for group in problem.program.choices.joined for member in group}
+    for site, sde in parts.items():
+        group = groups.get(site, (Member(site, sde.event_shape[1]),))
+        if (name := joint_name(group)) not in sdes:
+            if len(group) > 1:
+                each = [parts[member.name] for member in group]
+                sde = join_dynamics(name, each, drive_of(problem, sites, group))
+            sdes[name], members[name] = sde.with_scaffold(problem.layout.scaffolds.get(name)), group
+    return Reading(sites, sdes, members)
+
+
 def read(problem: Problem, values: Values, key: Any = None) -> Reading:
     """``key`` draws the sites that are imputed."""
-    return Reading(trace_at(problem, values, key))
+    return reading_of(problem, trace_at(problem, values, key))
 
 
 def guarded_terms(problem: Problem, values: Values, names: Sequence[str]) -> tuple[Values, Array]:

@@ -20,14 +20,12 @@ from .._model import (
     Problem,
     Values,
     constant_terms,
-    first_state_log_prob,
+    first_extent,
     likelihood_at_one_time,
-    outline,
     read,
 )
 from ..chain.linalg import cholesky, invert_lower, log_diagonal, matvec, sum_last, transpose
 from ..distributions import Dynamics
-from ..drifts import GPDrift
 from .columns import from_columns, to_columns
 from .lines import History, trace_lines
 from .swarm import DEAD, Lookahead, Swarm, advance_swarm, alive, spread_uniforms
@@ -72,16 +70,22 @@ def _first_swarm(sde: Dynamics, twist: Twist, share: Array, seed: Any, count: in
     root = jnp.where(sound, root, cholesky(twist.first_precision))
     scale = transpose(invert_lower(root))
     shift = matvec(scale, matvec(transpose(scale), twist.slope[:, 0]))
-    mean, prior = twist.centre[:, 0] + jnp.where(sound[:, 0], shift, 0.0), outline(sde)
+    mean = twist.centre[:, 0] + jnp.where(sound[:, 0], shift, 0.0)
+    centre, spread = first_extent(sde)
+    known = spread == 0
+    if (scaffold := sde.steps.scaffold) is not None:
+        spread = jnp.where(known, jnp.sqrt(scaffold[..., 0, :]).reshape(-1, dim), spread)
     normal = mirrored_normals(seed, (count, trials, dim))
     follows = spread_uniforms(uniform(stream(seed, 1)), count) * (1 + share) < 1
-    wide = prior.centre + prior.spread * normal
+    wide = centre + spread * normal
     states = jnp.where(follows[:, None, None], mean + matvec(scale, normal), wide)
     near = log_diagonal(root) - 0.5 * sum_last(matvec(transpose(root), states - mean) ** 2)
-    far = -sum_last(0.5 * ((states - prior.centre) / prior.spread) ** 2 + jnp.log(prior.spread))
+    far = -sum_last(0.5 * ((states - centre) / spread) ** 2 + jnp.log(spread))
     proposal = jnp.logaddexp(near, far + jnp.log(share)) - jnp.log1p(share)
-    density = first_state_log_prob(sde.initial, states.reshape(count, *sde.batch_shape, dim))
+    density = sde.first_log_prob(states.reshape(count, *sde.batch_shape, dim))
     log_weights = density.reshape(count, trials) - proposal + 0.5 * dim * math.log(2 * math.pi)
+    if scaffold is not None:  # the weights integrate a known state's scaffold out
+        states = jnp.where(known, centre, states)
     return Swarm(to_columns(states.swapaxes(0, 1)), alive(log_weights.T - math.log(count)))
 
 
@@ -106,7 +110,7 @@ def _filter_path(
         def step(swarm: Swarm, row: Any) -> tuple[Swarm, Any]:
             time, psi, move, real = row
             moving = real & (time > 0)
-            if isinstance(sde.drift, GPDrift):  # with its inducing values given
+            if sde.gp is not None:  # with its inducing values given
                 cost = jax.vmap(sde.unexplained_step, (0, None))(from_columns(swarm.states), move)
                 swarm = swarm._replace(log_weights=alive(swarm.log_weights + moving * cost))
             means, noise = transition(sde, path, from_columns(swarm.states), move)

@@ -18,7 +18,7 @@ from .._jax import by_trial, compiled, on_cpu, split_trials
 from .._model import Path, PathKind, Problem, TermKind, Values, read
 from ..chain import MAX_UNROLLED, Chain, matmul, over_batch, previous
 from ..chain.linalg import cholesky, invert_lower, matvec, sum_last, symmetrize, transpose
-from ..distributions import Dynamics
+from ..distributions import Dynamics, padded_root
 
 _SIGN_STEPS = 12  # resolve eigenvalues down to a hundredth of the largest
 _NODE = 3**0.5  # standard deviations, at which differences match a Gaussian's fourth moment
@@ -60,14 +60,14 @@ def _positive_part(matrix: Array, root: Array) -> Array:
 
 def _linearised(sde: Dynamics, mean: Array, root: Array, item: Any) -> tuple[Array, Array, Array]:
     """An Euler step from N(mean, root rootᵀ): its gain, its mean, and the factor of its noise."""
-    dt, dim = item[0].dt[0], len(mean)
+    dt, dim = item.dt[0], len(mean)
     offsets = _NODE * jnp.concatenate([root.T, -root.T, jnp.zeros((1, dim))])
     moves = dt * jax.vmap(sde.velocity, (0, None))(mean + offsets, item)
     up, down, middle = moves[:dim], moves[dim:-1], moves[-1]
     gain = matmul((up - down).T / (2 * _NODE), invert_lower(root))
     bend = sum_last((up + down - 2 * middle).T) / (2 * _NODE**2)
     gain, bend = (jnp.where(jnp.isfinite(part), part, 0.0) for part in (gain, bend))
-    return jnp.eye(dim) + gain, mean + middle + bend, jnp.sqrt(dt) * sde.noise_matrix(mean, item[0])
+    return jnp.eye(dim) + gain, mean + middle + bend, jnp.sqrt(dt) * sde.noise_matrix(mean, item)
 
 
 def _backward(*rows: Array) -> tuple[Array, Array]:
@@ -89,7 +89,9 @@ def _backward(*rows: Array) -> tuple[Array, Array]:
 
 
 def _twist(problem: Problem, values: Values, path: Path, sde: Dynamics, chain: Chain) -> Twist:
-    valid, steps = sde.real_points, linear_steps(sde) if path.kind == PathKind.EXACT else None
+    valid, steps = sde.real_points, None
+    if path.kind == PathKind.EXACT:
+        steps = linear_steps(sde.with_scaffold(None), padded_root)
     slope, precision = _stand_ins(problem, values, path, valid, chain)
     shape = path.trials, path.size
 

@@ -34,14 +34,14 @@ def _log_weight(
         each = log_prob(chain, path)
         total -= (each if valid[name] is None else jnp.where(valid[name], each, 0.0)).sum()
         drawn[name] = hold_last(path, valid[name])
-    gps = {path.gp: sdes[path.name].drift for path in structure.paths if path.gp}
+    gps = {path.gp: sdes[path.name].gp for path in structure.paths if path.gp}
     for name, (mean, scale) in inducing.items():
         whitened = mean + (scale @ noise[name].ravel()).reshape(mean.shape)
         total += 0.5 * jnp.sum(noise[name] ** 2 - whitened**2) + jnp.log(jnp.diag(scale)).sum()
         drawn[name] = whitened @ gps[name].root.T
     reading = read(problem, values | drawn)
     for path in (path for path in structure.paths if path.kind != PathKind.DRIVEN):
-        sde, states = reading.sdes[path.name], reading.sites[path.name]["value"]
+        sde, states = reading.sdes[path.name], reading.states(path.name)
         total += sde.transition_log_prob(states).sum()
     for name, entries in entries_at(problem, values | drawn, structure.terms, valid).items():
         constant = any(term.name == name for term in structure.terms_of(TermKind.CONSTANT))

@@ -2,5 +2,5 @@
 
 from .rivals import challenge
 from .solution import HISTORY, Solution
-from .solve import solve, solve_batch
-from .starts import first_chains, follow_data
+from .solve import ROUGH, solve, solve_batch
+from .starts import RIVAL_STEPS, first_chains, follow_data

@@ -29,7 +29,9 @@ def narrow_chains(
         mean = np.take_along_axis(np.asarray(mean, float), last[..., None], 1)
         sd = np.minimum(outline.step_spread[:, None], 0.1 * np.maximum(1.0, np.abs(mean)))
         sd = width * np.where(sd > 0, sd, 1e-3)
-        sd[:, 0] = np.minimum(sd[:, 0], 0.3 * width * outline.spread)
+        sd[:, 0] = np.minimum(
+            sd[:, 0], 0.3 * width * np.where(outline.known, np.inf, outline.spread)
+        )
         scale = sd[..., None] * np.eye(mean.shape[-1])
         chains[name] = Chain(*jax.device_put((mean, np.zeros_like(scale), scale, scale**2)))
     return chains

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._fit import Fit
+from .._fit import Fit, StepErrors, accurate_step, step_errors
 from .._model import Path, PathKind, Reading, Values
 from .._warnings import ApproximationWarning, warn
 from ..data import as_array, require_memory
-from ..distributions import Dynamics, Steps, hold_last, read_inputs
-from ..drifts import GPDrift
+from ..distributions import Dynamics, Steps, grid_site, hold_last, read_amounts, read_inputs
+
+_MOST_REFINEMENT = 8  # steps this much shorter than accurate ones gain nothing
 
 
 class _Grid(NamedTuple):
@@ -25,9 +26,18 @@ class _Grid(NamedTuple):
     dt: np.ndarray
     row: np.ndarray  # for each step: 0 for the last fitted inputs, i + 1 for future row i
     keep: np.ndarray  # the grid points that are future times
+    opens: np.ndarray  # (*batch, S + 1, 1): which steps are the first after a time
 
 
-def _grid(path: Path, batch: tuple[int, ...], times: Any, valid: Any, future_times: Any) -> _Grid:
+def _step(errors: StepErrors) -> float:
+    """As long as the fit's usual step, unless that is inaccurate, or needlessly short."""
+    fitted, accurate = errors.dt[errors.dt > 0], accurate_step(errors)
+    return min(fitted.max(), accurate, max(np.median(fitted), accurate / _MOST_REFINEMENT))
+
+
+def _grid(
+    path: Path, batch: tuple[int, ...], times: Any, valid: Any, future_times: Any, errors: Any
+) -> _Grid:
     future = np.asarray(as_array(future_times, "`future_times`"), float)
     times = np.broadcast_to(times, (*batch, path.size))
     valid = np.ones(times.shape, bool) if valid is None else np.reshape(valid, times.shape)
@@ -50,13 +60,12 @@ def _grid(path: Path, batch: tuple[int, ...], times: Any, valid: Any, future_tim
             f"Site '{path.name}': `future_times` must be finite, increasing, and not before the "
             f"last fitted time, {last.max():g}. For earlier times, add them to the fitted grid."
         )
-    fitted = np.diff(times)[valid[..., 1:]]
-    if path.kind != PathKind.EXACT and not fitted.size:
+    if path.kind != PathKind.EXACT and not valid[..., 1:].any():
         raise ValueError(
             f"Site '{path.name}' was fitted at a single time, so there is no Euler step to go on "
             "with. Fit it on a grid of at least two times."
         )
-    longest = np.inf if path.kind == PathKind.EXACT else fitted.max()
+    longest = np.inf if errors is None else _step(errors)
     counts = np.maximum(np.ceil(gaps / longest * (1 - 1e-6)), 1)
     most = counts.reshape(-1, counts.shape[-1]).max(0)
     what = f"Site '{path.name}': a forecast of {most.sum():.3g} Euler steps"
@@ -66,9 +75,8 @@ def _grid(path: Path, batch: tuple[int, ...], times: Any, valid: Any, future_tim
     dt = (gaps / counts)[..., row] * (within < counts[..., row])  # spare steps have no length
     start = ends[..., row] + within * dt
     order = np.append(0, np.arange(len(row)))
-    return _Grid(
-        start[..., order, None], dt[..., order, None], row[order], np.cumsum(most).astype(int)
-    )
+    start, dt, opens = (a[..., order, None] for a in (start, dt, (within == 0) & (dt > 0)))
+    return _Grid(start, dt, row[order], np.cumsum(most).astype(int), opens)
 
 
 def _rows(name: str, what: str, past: Any, future: Any, sde: Dynamics, grid: _Grid) -> Any:
@@ -90,7 +98,7 @@ def _rows(name: str, what: str, past: Any, future: Any, sde: Dynamics, grid: _Gr
         )
 
     def join(before: Array, after: Array) -> Array:
-        width = sde.event_shape[1] if what == "forcing" else before.shape[-1]
+        width = sde.event_shape[1] if what != "inputs" else before.shape[-1]
         shape = (*sde.batch_shape, len(grid.keep), width)
         try:
             after = jnp.broadcast_to(after, shape)
@@ -106,71 +114,92 @@ def _rows(name: str, what: str, past: Any, future: Any, sde: Dynamics, grid: _Gr
     return jax.tree.map(join, past, future)
 
 
+def _jumps(name: str, future: Array | None, sde: Dynamics, grid: _Grid) -> Array | None:
+    past, future = sde.schedule.jumps, sde.usual_jump if future is None else future
+    if past is None and future is None:
+        return None
+    past, future = (jnp.zeros((1, 1)) if rows is None else rows for rows in (past, future))
+    rows = _rows(name, "jumps", past, future, sde, grid)
+    # A future time may be the last fitted one, whose jump then waits for the next step.
+    waiting = (grid.row == 1)[:, None] & ~grid.opens[..., 1:2, :]
+    return jnp.where(grid.opens, rows + jnp.where(waiting, rows[..., :1, :], 0.0), 0.0)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Continuation:
     grids: dict[str, _Grid]
-    inputs: dict[str, Any]
-    forcing: dict[str, Any]
+    names: dict[str, str]  # by which the user knows each site
+    given: tuple[dict[str, Any], ...]  # inputs, forcing and jumps
+
+    def _steps(self, site: str, sde: Dynamics, values: Values) -> Steps:
+        name, grid, dim = self.names[site], self.grids[site], sde.event_shape[1]
+        each = (own.get(name) for own in self.given)
+        inputs, forcing, jumps = (f(values) if callable(f) else f for f in each)
+        try:
+            inputs, forcing = read_inputs(inputs, forcing, len(grid.keep), dim)
+            jumps = read_amounts(jumps, "jumps", len(grid.keep), dim)
+        except ValueError as error:
+            raise ValueError(f"Site '{name}': for the forecast, {error}") from None
+        return Steps(
+            jnp.asarray(grid.start),
+            jnp.asarray(grid.dt),
+            _rows(name, "inputs", sde.schedule.inputs, inputs, sde, grid),
+            _rows(name, "forcing", sde.schedule.forcing, forcing, sde, grid),
+            _jumps(name, jumps, sde, grid),
+            jnp.asarray(grid.opens, float) if sde.sums else None,
+        )
 
     def __call__(self, reading: Reading, key: Array) -> Values:
-        open_sites = {name: site for name, site in reading.sites.items() if "role" in site}
+        open_sites = {self.names.get(n, n): s for n, s in reading.sites.items() if "role" in s}
         values = {name: site["value"] for name, site in open_sites.items()}
-        for name, sde in reading.sdes.items():
+        for site, sde in reading.parts.items():
             key, noise_key, drift_key = jax.random.split(key, 3)
-            grid, dim = self.grids[name], sde.event_shape[1]
-            inputs, forcing = (
-                f(values) if callable(f) else f
-                for f in (self.inputs.get(name), self.forcing.get(name))
+            grid = self.grids[site]
+            onward = sde.replace(
+                steps=self._steps(site, sde, values),
+                schedule=sde.schedule._replace(lengths=None),
+                event_shape=(len(grid.row), sde.event_shape[1]),
             )
-            try:
-                inputs, forcing = read_inputs(inputs, forcing, len(grid.keep), dim)
-            except ValueError as error:
-                raise ValueError(f"Site '{name}': for the forecast, {error}") from None
-            steps = Steps(
-                jnp.asarray(grid.start),
-                jnp.asarray(grid.dt),
-                _rows(name, "inputs", sde.inputs, inputs, sde, grid),
-                _rows(name, "forcing", sde.forcing, forcing, sde, grid),
-            )
-            onward = sde.replace(steps=steps, valid=None, event_shape=(len(grid.row), dim))
-            if isinstance(sde.drift, GPDrift):
-                onward = onward.replace(drift=sde.drift.with_residual(drift_key))
+            onward = onward if sde.gp is None else onward.with_gp(sde.gp.with_residual(drift_key))
             noise = jax.random.normal(noise_key, sde.batch_shape + onward.innovation_shape)
-            values[name] = onward.integrate(values[name][..., -1, :], noise)[..., grid.keep, :]
+            path = onward.integrate(reading.sites[site]["free"][..., -1, :], noise)
+            values[self.names[site]] = sde.natural(path[..., grid.keep, :])
         return {name: values[name] for name, site in open_sites.items() if site["type"] == "sample"}
 
 
-def draw_forecast(
-    fit: Fit, key: Array, future_times: Any, count: int, inputs: Any, forcing: Any
-) -> Values:
-    paths, facts = fit.state.structure.paths, jax.device_get(fit.facts)
-    names = {path.name for path in paths}
+def draw_forecast(fit: Fit, key: Array, future_times: Any, count: int, *given: Any) -> Values:
+    """``given`` are the future inputs, forcing and jumps."""
+    structure, facts = fit.state.structure, jax.device_get(fit.facts)
+    members = [(path, member) for path in structure.paths for member in path.members]
+    names = {
+        m.name: m.name.removesuffix(grid_site("")) if m.name in facts["kept"] else m.name
+        for _, m in members
+    }
 
     def by_path(value: Any, what: str) -> dict[str, Any]:
-        if isinstance(value, dict) and value and set(value) <= names:
+        if isinstance(value, dict) and value and set(value) <= set(names.values()):
             return value
-        if value is not None and len(paths) > 1:
+        if value is not None and len(names) > 1:
             raise ValueError(
                 f"The model has several paths, so `{what}` must be a dict by their names."
             )
-        return {paths[0].name: value}
+        return dict.fromkeys(names.values(), value)
 
-    grids = {
-        p.name: _grid(
-            p, fit.batch_shape(p), facts["times"][p.name], facts["valid"][p.name], future_times
-        )
-        for p in paths
-    }
-    inputs, forcing = by_path(inputs, "inputs"), by_path(forcing, "forcing")
-    for name in (path.name for path in paths if path.kind == PathKind.DRIVEN):
-        if inputs.get(name) is None and forcing.get(name) is None:
+    given = tuple(map(by_path, given, ("inputs", "forcing", "jumps")))
+    batch = structure.all_batches()[0]
+    chains = jax.tree.map(lambda a: a[next(iter(batch.values()), slice(None))], fit.chains)
+    errors, grids = step_errors(fit.problem, fit.values | batch, chains), {}
+    for path, (site, _, driven) in members:
+        own = facts["times"][site], facts["valid"][path.name], future_times, errors.get(site)
+        grids[site] = _grid(path._replace(name=(name := names[site])), fit.batch_shape(path), *own)
+        if (driven or path.kind == PathKind.DRIVEN) and all(g.get(name) is None for g in given):
             raise ValueError(
                 f"Site '{name}' is driven by another path. Let the model pass that path through "
                 f"`inputs` or `forcing`, and forecast with inputs={{'{name}': lambda sites: ...}} "
                 "or the same for `forcing`."
             )
-    draws = fit.draws(key, count, _Continuation(grids, inputs, forcing))
-    for name in names:
+    draws = fit.draws(key, count, _Continuation(grids, names, given))
+    for name in names.values():
         if lost := int(np.sum(~np.isfinite(draws[name]).reshape(count, -1).all(1))):
             warn(
                 f"Site '{name}': {lost} of {count} forecasts are not finite, because the drift is "

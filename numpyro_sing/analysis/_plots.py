@@ -45,9 +45,15 @@ def path(
         ax: where to draw; by default a new figure.
     """
     if hasattr(posterior, "sample_posterior"):
-        if len(names := list(posterior.paths)) > 1:
+        chains = posterior.paths
+        names = [
+            name for name in chains if name.removesuffix("_grid") not in chains.keys() - {name}
+        ]
+        if len(names) > 1:
             raise ValueError(f"The result has the paths {names}. Pass the draws of one of them.")
-        posterior = posterior.sample_posterior(0, _DRAWS)[names[0]]
+        count = len(_times(times, trial, "times"))
+        name = next((name for name in chains if chains[name].event_shape[0] == count), names[0])
+        posterior = posterior.sample_posterior(0, _DRAWS)[name]
     grid, mean, low, high, _ = _summarize(times, posterior, state, trial, probability)
     if data is not None:
         points = _series(_float64(data, "data"), trial, "data")
@@ -142,15 +148,22 @@ def _summarize(
         )
     if not -values.shape[-1] <= state < values.shape[-1]:
         raise ValueError(f"state is {state}. Pass an index below {values.shape[-1]}.")
-    kept = grid == grid
+    whole = _pick(np.moveaxis(values, 0, -3), 3, trial, "The posterior")
+    kept = (grid == grid) & ~_padding(whole, values.ndim > 3)
     if not kept.any():
         raise ValueError("All the times are NaN. Choose a trial that is not empty.")
-    values = _pick(np.moveaxis(values[..., state], 0, -2), 2, trial, "The posterior")[:, kept]
+    values = whole[:, kept, state]
     if is_chain:
         reach = NormalDist().inv_cdf((1 + probability) / 2) * np.sqrt(values[1])
         return grid[kept], values[0], values[0] - reach, values[0] + reach, values[:0]
     low, high = np.quantile(values, [(1 - probability) / 2, (1 + probability) / 2], axis=0)
     return grid[kept], values.mean(axis=0), low, high, values
+
+
+def _padding(values: np.ndarray, batched: bool) -> np.ndarray:
+    """The last points of ``(S, T, D)`` values that only repeat the one before, as padding does."""
+    repeats = np.append(False, (values[:, 1:] == values[:, :-1]).all((0, 2))) & batched
+    return np.logical_and.accumulate(repeats[::-1])[::-1]
 
 
 def _times(times: Any, trial: _Trial, what: str) -> np.ndarray:

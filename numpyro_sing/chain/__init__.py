@@ -6,3 +6,4 @@ from ._chain import Chain, entropy, following, kl, log_normalizer, log_prob, pre
 from ._large import root_and_inverse
 from ._product import MAX_UNROLLED, matmul
 from ._scans import affine_scan, factorize, marginal_covariance, sample
+from ._views import at_points, of_states

@@ -1,8 +1,12 @@
 """NumPyro distributions over paths. Private: import them from ``numpyro_sing``."""
 
-from ._dynamics import SINGULAR_REMEDY, Dynamics
+from ._bounds import REAL
+from ._cuts import Cuts, GridFacts, cuts_at, equal_cuts, gaps_between, grid_site, take_rows
+from ._dynamics import Dynamics, padded_root
+from ._first_state import split_first
 from ._gauss_markov import GaussMarkovChain
-from ._latent_sde import LatentSDE, dynamics_of, is_mapped, named
+from ._joint import Drive, join_dynamics
+from ._latent_sde import LatentSDE, dynamics_of, is_mapped, kept_points, with_dynamics
 from ._missing import (
     MaybeMissing,
     check_shape,
@@ -12,6 +16,15 @@ from ._missing import (
     support_can_move,
     unwrap,
 )
+from ._questions import Answers, Question, Undecided, ask
 from ._reparam import LatentSDEReparam
-from ._sde_arguments import Steps, check_lengths, check_steps, read_inputs, read_observed
+from ._sde_arguments import (
+    Steps,
+    check_lengths,
+    check_steps,
+    read_amounts,
+    read_inputs,
+    read_observed,
+    read_times,
+)
 from ._support import hold_last, is_real

@@ -1,27 +1,48 @@
-"""An SDE on a time grid: its steps, their densities, and simulation."""
+"""An SDE on a time grid: its steps, their densities, and simulation.
+
+Its states are on the unconstrained scale. Itô's formula, jumps and restarts are folded into
+``velocity`` and ``diffusion_at``, so that every step is ``z + dt velocity + √dt diffusion ε``.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution
 
 from ..chain import affine_scan, linalg, previous
-from ..drifts import GPDrift, LinearDrift
+from ..drifts import GPDrift, LinearDrift, answering_for_gps
+from ._bounds import REAL, Bounds
 from ._exact import discretize
-from ._sde_arguments import Steps
+from ._first_state import first_log_prob, split_first
+from ._sde_arguments import Schedule, Steps
 from ._support import hold_last
 
 SINGULAR_REMEDY = (
-    "Only a LinearDrift with a constant diffusion, whose noise reaches every state through the "
-    "drift, can have a singular diffusion. Otherwise give every state some noise."
+    "Such a path has no density. SING fits it as it is; for MCMC, use LatentSDEReparam."
 )
+_PADDING = (
+    1e3  # rounding errors added to a covariance's diagonal, so that a singular one has a root
+)
+
+
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def padded_root(covariance: Array) -> Array:
+    """A lower triangular root of a covariance that may be singular."""
+    limits, eye = jnp.finfo(covariance.dtype), np.eye(covariance.shape[-1], dtype=covariance.dtype)
+    padding = min(_PADDING * float(limits.eps), 2e-6)
+    return linalg.cholesky(covariance + eye * (padding * covariance + limits.tiny**0.5))
 
 
 @jax.tree_util.register_dataclass
@@ -32,93 +53,251 @@ class Dynamics:
     drift: Any
     diffusion: Any
     initial: Distribution
-    times: Array
-    inputs: Any
-    forcing: Array | None
+    schedule: Schedule
     steps: Steps
-    valid: Array | None  # which points are not padding
-    unchecked: Any  # the steps and lengths as given, to be checked once they are concrete
-    method: str = dataclasses.field(metadata={"static": True})
-    batch_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    event_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    noise_shape: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
-    site: str | None = dataclasses.field(default=None, metadata={"static": True})
+    bounds: Bounds | None
+    sums: tuple[int, ...] = _static()  # the states that restart from zero
+    method: str = _static()
+    batch_shape: tuple[int, ...] = _static()
+    event_shape: tuple[int, ...] = _static()
+    noise_shape: tuple[int, ...] = _static(())
+    site: str | None = _static(None)
+    usual_jump: Array | None = None  # the jumps, if one row stands for all times
+    gp: Any = None  # the GP that the drift is, or calls once
+    gp_replaced: bool = _static(False)  # so the drift's call has to be answered
 
-    def replace(self, **changes: Any) -> Dynamics:
+    def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    @property
+    def parts(self) -> tuple[Dynamics, ...]:
+        """The sites whose states these are, in order."""
+        return (self,)
+
+    @property
+    def times(self) -> Array:
+        return self.schedule.times
+
+    @property
+    def valid(self) -> Array | None:
+        """Which points are not padding."""
+        return self.schedule.valid
 
     @property
     def real_points(self) -> Array | None:
         """``(B, T)`` flags for the points that are not padding, or ``None`` if there is none."""
-        if self.valid is None:
+        if (valid := self.valid) is None:
             return None
         size = self.event_shape[0]
-        return jnp.broadcast_to(self.valid, (*self.batch_shape, size)).reshape(-1, size)
+        return jnp.broadcast_to(valid, (*self.batch_shape, size)).reshape(-1, size)
+
+    @property
+    def has_events(self) -> bool:
+        return self.steps.jump is not None or bool(self.sums)
+
+    @property
+    def constant_noise(self) -> bool:
+        """Whether ``noise_root`` reads neither its state nor its step."""
+        return not callable(self.diffusion) and self.bounds is None and self.steps.scaffold is None
+
+    @property
+    def is_plain_gp(self) -> bool:
+        """Whether the velocity is the GP and the forcing alone."""
+        return isinstance(self.drift, GPDrift) and self.bounds is None and not self.has_events
+
+    def with_gp(self, gp: Any) -> Self:
+        if isinstance(self.drift, GPDrift) and isinstance(gp, GPDrift):
+            return self.replace(drift=gp, gp=gp)
+        return self.replace(gp=gp, gp_replaced=True)
+
+    def with_scaffold(self, variances: Array | None) -> Self:
+        """``variances`` are ``(B, T, D)``, or ``(1, T, D)``; the first is for known states."""
+        if variances is not None:
+            batch = self.batch_shape if len(variances) > 1 else ()
+            variances = variances.reshape(*batch, *self.event_shape)
+        return self.replace(steps=self.steps._replace(scaffold=variances))
+
+    def natural(self, z: Array) -> Array:
+        return z if self.bounds is None else self.bounds.natural(z)
+
+    def free(self, x: Array) -> Array:
+        return x if self.bounds is None else self.bounds.free(x)
+
+    def known_first(self) -> tuple[Array, Array]:
+        """Which first states are known, and their values; each ``(*batch, D)``."""
+        shape = (*self.batch_shape, self.event_shape[1])
+        if (first := split_first(self.initial)) is None:
+            return jnp.zeros(shape, bool), jnp.zeros(shape)
+        value = self.free(jnp.where(first.known, first.value, self.natural(jnp.zeros(shape))))
+        return jnp.broadcast_to(first.known, shape), value
+
+    def first_log_prob(self, z: Array) -> Array:
+        """Of first states. A known one is as widely spread as the scaffold says, or not counted."""
+        first, total = split_first(self.initial), first_log_prob(self.initial, self.natural(z))
+        terms = None if self.bounds is None else self.bounds.log_slope(z)
+        if first is not None:
+            near: Any = 0.0
+            if self.steps.scaffold is not None:
+                variance = jnp.where(first.known, self.steps.scaffold[..., 0, :], 1.0)
+                near = (z - self.known_first()[1]) ** 2 / variance + jnp.log(2 * math.pi * variance)
+            terms = jnp.where(
+                first.known, -0.5 * near, jnp.zeros_like(z) if terms is None else terms
+            )
+        return total if terms is None else total + terms.sum(-1)
 
     @staticmethod
     def call(function: Callable[..., Any], x: Array, step: Steps) -> Array:
         extra = () if step.inputs is None else (step.inputs,)
         return jnp.asarray(function(x, step.start[0], *extra), x.dtype)
 
-    def diffusion_at(self, x: Array, step: Steps) -> Array:
-        return self.call(self.diffusion, x, step) if callable(self.diffusion) else self.diffusion
+    @property
+    def is_sum(self) -> np.ndarray:
+        return np.isin(np.arange(self.event_shape[1]), self.sums)
 
-    def velocity(self, x: Array, item: tuple[Steps, Any]) -> Array:
-        step, linear = item
+    def after_events(self, x: Array, step: Steps) -> Array:
+        """A natural state just after the restart and the jump at the start of a step."""
+        if step.restart is not None:
+            x = jnp.where(self.is_sum & (step.restart > 0), 0.0, x)
+        return x if step.jump is None else x + step.jump
+
+    def _natural_drift(self, x: Array, step: Steps) -> Array:
         drift = self.drift
-        if linear is not None:
-            drift = LinearDrift(linear[0].reshape(len(x), len(x)), linear[1])
-        velocity = self.call(drift, x, step).reshape(x.shape)
+        if step.own is not None:
+            drift = LinearDrift(step.own[0].reshape(len(x), len(x)), step.own[1])
+        with contextlib.ExitStack() as stack:
+            if self.gp_replaced:
+                stack.enter_context(answering_for_gps(lambda _, at: self.gp.at(at)))
+                stack.enter_context(jax.disable_jit())  # a cached trace would not ask again
+            velocity = self.call(drift, x, step).reshape(x.shape)
         return velocity if step.forcing is None else velocity + step.forcing
 
-    def noise_root(self, x: Array, step: Steps) -> Array:
-        """A factor of the noise covariance per unit time: ``(D,)`` scales or lower triangular."""
-        factor = self.diffusion_at(x, step)
+    def _natural_diffusion(self, x: Array, step: Steps) -> Array:
+        return self.call(self.diffusion, x, step) if callable(self.diffusion) else self.diffusion
+
+    def _by_ito(self, z: Array, step: Steps) -> tuple[Array, Array]:
+        """The velocity and the diffusion of bounded states.
+
+        A bounded sum starts from zero, where Itô's formula fails. Its step is log-normal instead,
+        with the mean and the variance of an Euler step on the natural scale.
+        """
+        assert self.bounds is not None
+        bounds, dt, x = self.bounds, _nonzero(step.dt), self.after_events(self.natural(z), step)
+        drift, factor = self._natural_drift(x, step), self._natural_diffusion(x, step)
+        logged = self.is_sum & (np.array(bounds.kinds) != REAL)
+        anchor = z
+        if self.has_events:
+            moved = self.is_sum | (False if step.jump is None else step.jump != 0)
+            landing = jnp.where(logged, x + dt * drift, x) if logged.any() else x
+            anchor = jnp.where(
+                moved, bounds.free(jnp.where(moved, landing, self.natural(0 * z))), z
+            )
+        stretch = 1 / bounds.slope(anchor)
+        variance = stretch**2 * (linalg.sum_last(factor**2) if factor.ndim == 2 else factor**2)
+        velocity = stretch * drift
+        if logged.any():
+            spread = dt * variance + 1e-12
+            shrink = jnp.where(logged, jnp.log1p(spread) / spread, 1.0)
+            velocity = jnp.where(logged, 0.0, velocity)
+            variance, stretch = variance * shrink, stretch * jnp.sqrt(shrink)
+        velocity -= 0.5 * bounds.bend(anchor) * variance
+        velocity = velocity + (anchor - z) / dt if self.has_events else velocity
+        return velocity, (stretch[:, None] if factor.ndim == 2 else stretch) * factor
+
+    def velocity(self, z: Array, step: Steps) -> Array:
+        if self.bounds is not None:
+            return self._by_ito(z, step)[0]
+        if not self.has_events:
+            return self._natural_drift(z, step)
+        x = self.after_events(z, step)
+        return self._natural_drift(x, step) + (x - z) / _nonzero(step.dt)
+
+    def diffusion_at(self, z: Array, step: Steps) -> Array:
+        if self.bounds is not None:
+            return self._by_ito(z, step)[1]
+        if not callable(self.diffusion):
+            return self.diffusion
+        return self._natural_diffusion(self.after_events(z, step), step)
+
+    def noise_root(self, z: Array, step: Any) -> Array:
+        """A factor of the noise covariance per unit time: ``(D,)`` scales or lower triangular.
+
+        It includes the scaffold.
+        """
+        factor = self.diffusion_at(z, step)
+        added = None if self.steps.scaffold is None else step.scaffold / step.dt
         if factor.ndim < 2:
-            return jnp.broadcast_to(jnp.abs(factor), x.shape)
-        if factor.shape[1] < len(x):
+            scales = jnp.abs(factor) if added is None else jnp.sqrt(factor**2 + added)
+            return jnp.broadcast_to(scales, z.shape)
+        if factor.shape[1] < len(z) and added is None:
             site = f"Site '{self.site}': " if self.site else ""
             raise ValueError(
                 f"{site}the diffusion, of shape {factor.shape}, is singular. {SINGULAR_REMEDY}"
             )
-        return linalg.cholesky(linalg.matmul(factor, factor.T))
+        covariance = linalg.matmul(factor, factor.T)
+        return linalg.cholesky(covariance if added is None else covariance + added * np.eye(len(z)))
 
-    def noise_matrix(self, x: Array, step: Steps) -> Array:
-        factor = self.diffusion_at(x, step)
-        return factor if factor.ndim == 2 else factor * jnp.eye(len(x), dtype=x.dtype)
+    def noise_matrix(self, z: Array, step: Steps) -> Array:
+        """The true factor of the noise, ``(D, K)``."""
+        factor = self.diffusion_at(z, step)
+        return factor if factor.ndim == 2 else factor * jnp.eye(len(z), dtype=z.dtype)
+
+    def own_rows(self) -> Any:
+        if not isinstance(self.drift, LinearDrift):
+            return None
+        matrix = self.drift.matrix
+        return matrix.reshape(*matrix.shape[:-2], 1, -1), self.drift.offset[..., None, :]
 
     def own_batch_shape(self) -> tuple[int, ...]:
         """The batch shape, or ``()`` if all trials have the same steps."""
-        shared = all(leaf.ndim == 2 for leaf in jax.tree.leaves(self.steps))
-        if isinstance(self.drift, LinearDrift):
-            shared &= self.drift.matrix.ndim == 2 and self.drift.offset.ndim == 1
+        shared = all(leaf.ndim == 2 for leaf in jax.tree.leaves((self.steps, self.own_rows())))
         return () if shared else self.batch_shape
 
-    def items(self, batch: tuple[int, ...]) -> tuple[Steps, Any]:
-        """The per-step arguments of ``_velocity``, with leaves of shape ``(B, T, k)``."""
-        linear = None
-        if isinstance(self.drift, LinearDrift):
-            matrix = self.drift.matrix
-            linear = (matrix.reshape(*matrix.shape[:-2], 1, -1), self.drift.offset[..., None, :])
+    def items(self, batch: tuple[int, ...]) -> Steps:
+        """The steps that ``velocity`` takes, with leaves of shape ``(B, T, k)``."""
         size = self.event_shape[0]
 
         def spread(leaf: Array) -> Array:
             full = jnp.broadcast_to(leaf, (*batch, size, leaf.shape[-1]))
             return full.reshape(math.prod(batch), size, leaf.shape[-1])
 
-        return jax.tree.map(spread, (self.steps, linear))
+        return jax.tree.map(spread, self.steps._replace(own=self.own_rows()))
+
+    def exact_flow(self) -> tuple[Array, Array, Array]:
+        """What ``discretize`` gives for each step."""
+        steps, origin = self.steps, jnp.zeros(self.event_shape[1])
+        dt, matrix = steps.dt[..., 0], self.drift.matrix[..., None, :, :]
+        if not callable(self.diffusion):
+            factor = self.noise_matrix(origin, steps)
+        else:  # it differs by trial alone
+            batch = jnp.broadcast_shapes(*(a.shape[:-2] for a in jax.tree.leaves(steps.inputs)))
+            first = Steps(steps.start.ravel()[:1], dt.ravel()[:1], steps.inputs, None)
+            rows = jax.tree.map(
+                lambda a: jnp.broadcast_to(a[..., 0, :], (*batch, a.shape[-1])).reshape(
+                    -1, a.shape[-1]
+                ),
+                steps.inputs,
+            )
+            factor = jax.vmap(
+                lambda row: self.noise_matrix(origin, first._replace(inputs=row)),
+                axis_size=math.prod(batch),
+            )(rows)
+            factor = factor.reshape(*batch, 1, *factor.shape[1:])
+            dt = jnp.broadcast_to(dt, jnp.broadcast_shapes(dt.shape, (*batch, 1)))
+        return discretize(matrix, linalg.matmul(factor, linalg.transpose(factor)), dt)
 
     def exact_steps(self) -> tuple[Array, Array, Array]:
         """``(E, c, Q)`` of ``x[i] ~ N(x[i-1] + E[i] x[i-1] + c[i], Q[i])``, not broadcast."""
-        factor = self.noise_matrix(jnp.zeros(self.event_shape[1]), self.steps)
-        change, integral, covariance = discretize(
-            self.drift.matrix[..., None, :, :],
-            linalg.matmul(factor, factor.T),
-            self.steps.dt[..., 0],
-        )
-        push = self.drift.offset[..., None, :]
-        push = push if self.steps.forcing is None else push + self.steps.forcing
-        return change, linalg.matvec(integral, push), covariance
+        steps, (change, integral, covariance) = self.steps, self.exact_flow()
+        push, eye = self.drift.offset[..., None, :], np.eye(self.event_shape[1])
+        offset = linalg.matvec(integral, push if steps.forcing is None else push + steps.forcing)
+        if steps.jump is not None:
+            jump = steps.jump * jnp.ones(len(eye))
+            offset = offset + jump + linalg.matvec(change, jump)
+        if steps.restart is not None:
+            change = jnp.where((self.is_sum & (steps.restart > 0))[..., None, :], -eye, change)
+        if steps.scaffold is not None:
+            covariance = covariance + steps.scaffold[..., None] * eye
+        return change, offset, covariance
 
     def sum_steps(self, terms: Array) -> Array:
         terms = terms if self.valid is None else jnp.where(self.valid, terms, 0.0)
@@ -130,20 +309,38 @@ class Dynamics:
         terms = jax.vmap(jax.vmap(function))(*flat, self.items(batch))
         return terms.reshape(*batch, self.event_shape[0])
 
-    def unexplained_step(self, x: Array, item: tuple[Steps, Any]) -> Array:
+    def gp_call(self, z: Array, step: Steps) -> tuple[Array, Array, Array]:
+        """``(a, M, h)`` such that the velocity is ``a + M gp(h)``."""
+
+        def velocity(value: Array) -> tuple[Array, tuple[Array, Array]]:
+            stand_in = _StandIn(value, [])
+            found = self.with_gp(stand_in).velocity(z, step)
+            return found, (found, stand_in.asked[0])
+
+        matrix, (known, at) = jax.jacfwd(velocity, has_aux=True)(jnp.zeros(self.gp.points.shape[1]))
+        return known, matrix, at
+
+    def unexplained_step(self, z: Array, step: Steps) -> Array:
         """The log-density cost of the variance that a GP drift's inducing values leave open."""
-        root = self.noise_root(x, item[0])
-        precision = jnp.sum((1 / root if root.ndim == 1 else linalg.invert_lower(root)) ** 2)
-        return -0.5 * item[0].dt[0] * precision * self.drift.conditional_variance(x)
+        matrix, at = (jnp.eye(len(z)), z) if self.is_plain_gp else self.gp_call(z, step)[1:]
+        factor = self.noise_matrix(z, step)
+        covariance = linalg.matmul(factor, factor.T)
+        # This is the pseudo-inverse, so that a state without noise costs nothing.
+        padded = covariance + (
+            1e-10 * jnp.trace(covariance) if z.dtype == np.float64 else 0
+        ) * np.eye(len(z))
+        whiten = linalg.invert_lower(padded_root(padded))
+        pushes = linalg.matmul(linalg.matmul(whiten, factor).T, linalg.matmul(whiten, matrix))
+        return -0.5 * step.dt[0] * jnp.sum(pushes**2) * self.gp.conditional_variance(at)
 
     def unexplained_drift(self, path: Array) -> Array:
         return self.sum_steps(self.map_steps(self.unexplained_step, previous(path)))
 
     def transition_log_prob(self, path: Float[Array, "... T D"]) -> Array:
-        def euler(x: Array, after: Array, item: tuple[Steps, Any]) -> Array:
-            dt = item[0].dt[0]
-            root = self.noise_root(x, item[0]) * jnp.sqrt(dt)
-            residual = after - x - dt * self.velocity(x, item)
+        def euler(z: Array, after: Array, step: Steps) -> Array:
+            dt = step.dt[0]
+            root = self.noise_root(z, step) * jnp.sqrt(dt)
+            residual = after - z - dt * self.velocity(z, step)
             if root.ndim == 1:
                 return -jnp.sum(0.5 * (residual / root) ** 2 + jnp.log(root))
             return gaussian(residual, root)
@@ -160,7 +357,7 @@ class Dynamics:
         else:
             terms = self.map_steps(euler, before, path)
         total = self.sum_steps(terms - 0.5 * self.event_shape[1] * math.log(2 * math.pi))
-        return total + self.unexplained_drift(path) if isinstance(self.drift, GPDrift) else total
+        return total if self.gp is None else total + self.unexplained_drift(path)
 
     @property
     def innovation_shape(self) -> tuple[int, int]:
@@ -169,38 +366,49 @@ class Dynamics:
         return size - 1, self.noise_shape[1] if wide else dim
 
     def integrate(self, first: Float[Array, "... D"], noise: Float[Array, "... T-1 K"]) -> Array:
-        """The path that starts at ``first`` and is driven by standard normal ``noise``."""
+        """The true path that starts at ``first`` and is driven by standard normal ``noise``."""
         batch, (size, dim) = first.shape[:-1], self.event_shape
         if self.method == "exact":
-            change, offset, covariance = self.exact_steps()
-            eye = jnp.eye(dim, dtype=first.dtype)
-            # Rounding-sized padding lets a state without noise be simulated.
-            limits = jnp.finfo(first.dtype)
-            root = linalg.cholesky(covariance + eye * (4 * limits.eps * covariance + limits.tiny))
+            change, offset, covariance = self.with_scaffold(None).exact_steps()
+            eye, root = jnp.eye(dim, dtype=first.dtype), padded_root(covariance)
             offset = offset[..., 1:, :] + linalg.matvec(root[..., 1:, :, :], noise)
             offset = jnp.concatenate([first[..., None, :], offset], -2)
             gain = jnp.broadcast_to((eye + change).at[..., 0, :, :].set(0), (*offset.shape, dim))
             return hold_last(affine_scan(gain, offset, parallel=None), self.valid)
 
-        def advance(x: Array, scanned: tuple[Array, Any]) -> tuple[Array, Array]:
-            x = self.euler_step(x, *scanned)
-            return x, x
+        def advance(z: Array, scanned: tuple[Array, Steps]) -> tuple[Array, Array]:
+            z = self.euler_step(z, *scanned)
+            return z, z
 
-        def trial(x: Array, noise: Array, items: Any) -> Array:
-            _, rest = jax.lax.scan(advance, x, (noise, jax.tree.map(lambda a: a[1:], items)))
-            return jnp.concatenate([x[None], rest])
+        def trial(z: Array, noise: Array, steps: Steps) -> Array:
+            _, rest = jax.lax.scan(advance, z, (noise, jax.tree.map(lambda a: a[1:], steps)))
+            return jnp.concatenate([z[None], rest])
 
-        count = math.prod(batch)
-        steps, linear = self.items(batch)
+        count, steps = math.prod(batch), self.items(batch)
         if self.valid is not None:  # a step of zero holds the state through the padding
             moving = jnp.broadcast_to(self.valid, (*batch, size)).reshape(count, size, 1)
             steps = steps._replace(dt=steps.dt * moving)
-        items = (steps, linear)
         noise = noise.reshape(count, *noise.shape[-2:])
-        return jax.vmap(trial)(first.reshape(count, dim), noise, items).reshape(*batch, size, dim)
+        return jax.vmap(trial)(first.reshape(count, dim), noise, steps).reshape(*batch, size, dim)
 
-    def euler_step(self, x: Array, noise: Array, item: tuple[Steps, Any]) -> Array:
-        dt, factor = item[0].dt[0], self.diffusion_at(x, item[0])
+    def euler_step(self, z: Array, noise: Array, step: Steps) -> Array:
+        dt, factor = step.dt[0], self.diffusion_at(z, step)
         kick = linalg.matvec(factor, noise) if factor.ndim == 2 else factor * noise
-        root = jnp.sqrt(jnp.where(dt == 0, 1.0, dt))
-        return jnp.where(dt == 0, x, x + dt * self.velocity(x, item) + root * kick)
+        return jnp.where(
+            dt == 0, z, z + dt * self.velocity(z, step) + jnp.sqrt(_nonzero(dt)) * kick
+        )
+
+
+def _nonzero(dt: Array) -> Array:
+    return jnp.where(dt == 0, 1.0, dt)
+
+
+class _StandIn(NamedTuple):
+    """In a GP's place: it gives one value, and notes where it was asked for."""
+
+    value: Array
+    asked: list[Array]
+
+    def at(self, x: Array) -> Array:
+        self.asked.append(x)
+        return self.value

@@ -10,23 +10,48 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Distribution, constraints
 
-from .._jax import contents, has_tracers
+from .._jax import contents, degrees, has_tracers
 from ..data import as_array
-from ..drifts import LinearDrift
+from ..drifts import GPDrift, LinearDrift, answering_for_gps
+from ._bounds import read_support
+from ._cuts import Cuts, equal_cuts, on_grid, take_rows
 from ._dynamics import Dynamics
+from ._first_state import first_log_prob, split_first
+from ._questions import Undecided
 from ._sde_arguments import (
+    Schedule,
+    Steps,
     broadcast_batch,
     check_drift_shape,
     check_noise_shape,
+    read_amounts,
     read_initial,
     read_inputs,
     read_steps,
+    read_sums,
     read_times,
+    schedule_of,
 )
 from ._support import PathSupport, hold_last, is_real
+
+_REDRAWS = 32  # of a first state outside `support`; enough for a normal centred on its edge
+
+
+class _Constant:
+    """An array among the static parts of a pytree."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and np.array_equal(self.array, other.array)
+
+    def __hash__(self) -> int:
+        return hash(self.array.shape)
 
 
 def _as_pytree(function: Callable[..., Any]) -> Any:
@@ -34,11 +59,14 @@ def _as_pytree(function: Callable[..., Any]) -> Any:
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
+def _one_step(sde: Dynamics) -> tuple[Any, Steps]:
+    state = jax.ShapeDtypeStruct(sde.event_shape[1:], sde.times.dtype)
+    return state, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[-1:], a.dtype), sde.steps)
+
+
 def _checked(sde: Dynamics) -> Dynamics:
-    """Check the shapes that the drift and the diffusion return, and record the latter."""
-    dim = sde.event_shape[1]
-    state = jax.ShapeDtypeStruct((dim,), sde.times.dtype)
-    step = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[-1:], a.dtype), sde.steps)
+    """Check the shapes that the drift and the diffusion return. Record the latter, and any GP."""
+    dim, (state, step), gps = sde.event_shape[1], _one_step(sde), []
 
     def shape_of(what: str, function: Any) -> tuple[int, ...]:
         try:
@@ -50,14 +78,78 @@ def _checked(sde: Dynamics) -> Dynamics:
                 f"function {form} of one state."
             ) from error
 
+    def note(gp: GPDrift, x: Array) -> Array:
+        gps.append(gp if x.ndim == 1 else None)
+        return gp.at(x)
+
     if isinstance(sde.drift, LinearDrift):
         check_drift_shape(sde.drift.matrix.shape[-1:], dim)
     else:
-        check_drift_shape(shape_of("drift", sde.drift), dim)
+        with answering_for_gps(note):
+            check_drift_shape(shape_of("drift", sde.drift), dim)
     noise = sde.diffusion
     shape = shape_of("diffusion", noise) if callable(noise) else noise.shape
     check_noise_shape(shape, dim)
-    return sde.replace(noise_shape=shape)
+    return sde.replace(noise_shape=shape, gp=gps[0] if len(gps) == 1 else None)
+
+
+def _is_solvable(sde: Dynamics) -> bool:
+    """Whether the drift is linear, and each trial's diffusion constant."""
+    if not isinstance(sde.drift, LinearDrift) or sde.bounds is not None:
+        return False
+    if not callable(sde.diffusion):
+        return True
+    state, step = _one_step(sde)
+    leaves, tree = jax.tree.flatten(step.inputs)
+
+    def noise(given: dict[Any, Array]) -> Array:
+        inputs = jax.tree.unflatten(tree, [given[str(i)] for i in range(len(leaves))])
+        return sde.call(sde.diffusion, given["x"], step._replace(start=given["t"], inputs=inputs))
+
+    shapes = {"x": state, "t": step.start} | {str(i): leaf for i, leaf in enumerate(leaves)}
+    changing = (str(i) for i, a in enumerate(jax.tree.leaves(sde.steps.inputs)) if a.shape[-2] > 1)
+    return not degrees(noise, shapes)("x", "t", *changing)
+
+
+def _with_method(sde: Dynamics, method: str | None) -> Dynamics:
+    if method not in (None, "euler", "exact"):
+        raise ValueError(f'`method` must be "euler", "exact" or None, got {method!r}.')
+    exact = method != "euler" and _is_solvable(sde)
+    if method == "exact" and not exact:
+        raise ValueError(
+            'method="exact" needs a LinearDrift and a constant diffusion, and no `support`. Use '
+            'those, or method="euler".'
+        )
+    return sde.replace(method="exact" if exact else "euler")
+
+
+def _batch_shape(drift: Any, initial: Distribution, steps: Steps) -> tuple[int, ...]:
+    batches = {"initial": initial.batch_shape, "times": steps.dt.shape[:-2]}
+    for field, name in (("inputs", "inputs"), ("forcing", "forcing"), ("jump", "jumps")):
+        for i, leaf in enumerate(jax.tree.leaves(getattr(steps, field))):
+            batches[f"{name}[{i}]" if i else name] = leaf.shape[:-2]
+    if isinstance(drift, LinearDrift):
+        batches.update(matrix=drift.matrix.shape[:-2], offset=drift.offset.shape[:-1])
+    return broadcast_batch(**batches)
+
+
+def read_cuts(times: Any, lengths: Any, max_step: Any) -> Cuts:
+    if isinstance(max_step, Cuts):
+        return max_step
+    if isinstance(max_step, str):
+        raise ValueError(
+            f'`max_step` is {max_step!r}. Give a number in the unit of the times, or "auto" to '
+            "latent_sde."
+        )
+    max_step = as_array(max_step, "`max_step`")
+    if has_tracers((times, max_step, lengths if times.ndim > 1 else None)):
+        raise Undecided(
+            "the size of the grid depends on `times`, `lengths` and `max_step`, which are traced "
+            "here. Make them NumPy arrays outside the model, or use result.gridded_model()."
+        )
+    if has_tracers(lengths):
+        lengths = np.max(np.flatnonzero(np.isfinite(times)), initial=0) + 1
+    return equal_cuts(times, lengths, max_step)
 
 
 @jax.tree_util.register_dataclass
@@ -80,31 +172,35 @@ def _with_tracers_as_leaves(sde: Dynamics) -> Dynamics:
             contents(function.func)
         ):
             return function
-        state = jax.ShapeDtypeStruct(sde.event_shape[1:], sde.times.dtype)
-        step = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[-1:], a.dtype), sde.steps)
+        state, step = _one_step(sde)
         time = jax.ShapeDtypeStruct((), step.start.dtype)
         extra = () if step.inputs is None else (step.inputs,)
         traced = jax.make_jaxpr(lambda *a: jnp.asarray(function(*a)))(state, time, *extra)
 
         return _Traced(list(traced.consts), traced.jaxpr)
 
-    return sde.replace(drift=lifted(sde.drift), diffusion=lifted(sde.diffusion))
+    drift = lifted(sde.drift)
+    gp = sde.gp if drift is sde.drift else None  # a traced program no longer calls it
+    return sde.replace(drift=drift, diffusion=lifted(sde.diffusion), gp=gp)
 
 
 class LatentSDE(Distribution):
     """The path of ``dx = (drift(x, t) + forcing) dt + diffusion dW`` on a grid.
 
-    The event shape is ``(T, D)``. ``latent_sde`` describes the arguments.
+    The event shape is ``(T, D)``. ``latent_sde`` describes the arguments. With ``max_step`` it is
+    the law of the whole grid, whose points are ``times``; ``at_times`` picks the given ones.
     """
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("_dynamics",)
-    pytree_aux_fields = ("_times_rank",)
+    pytree_aux_fields = ("_times_rank", "_kept", "_provisional")
 
-    drift, diffusion, initial, times, inputs, forcing, method = (
+    drift, diffusion, initial, times, method = (
         property(operator.attrgetter(f"_dynamics.{name}"))
-        for name in ("drift", "diffusion", "initial", "times", "inputs", "forcing", "method")
+        for name in ("drift", "diffusion", "initial", "times", "method")
     )
+    inputs = property(operator.attrgetter("_dynamics.schedule.inputs"))
+    forcing = property(operator.attrgetter("_dynamics.schedule.forcing"))
 
     def __init__(
         self,
@@ -117,39 +213,48 @@ class LatentSDE(Distribution):
         forcing: Any = None,
         lengths: Any = None,
         method: str | None = None,
+        support: Any = None,
+        max_step: Any = None,
+        accumulate: Any = None,
+        jumps: Any = None,
         validate_args: bool | None = None,
     ) -> None:
         if not callable(drift):
             raise ValueError("the drift must be a callable (x, t), or LinearDrift(matrix).")
         if not callable(diffusion):
             diffusion = jnp.asarray(as_array(diffusion, "`diffusion`"), float)
-        initial = read_initial(initial)
-        dim = initial.event_shape[0]
-        times, dt, valid, unchecked = read_times(times, lengths)
-        inputs, forcing = read_inputs(inputs, forcing, dt.shape[-1], dim)
-        steps = read_steps(times, dt, valid, inputs, forcing)
-
-        solvable = isinstance(drift, LinearDrift) and not callable(diffusion)
-        method = ("exact" if solvable else "euler") if method is None else method
-        if method not in ("euler", "exact"):
-            raise ValueError(f'`method` must be "euler", "exact" or None, got {method!r}.')
-        if method == "exact" and not solvable:
-            raise ValueError(
-                'method="exact" needs a LinearDrift and a constant diffusion. Use those, or '
-                'method="euler".'
-            )
-        batches = {"initial": initial.batch_shape, "times": dt.shape[:-1]}
-        for field in ("inputs", "forcing"):
-            for i, leaf in enumerate(jax.tree.leaves(getattr(steps, field))):
-                batches[f"{field}[{i}]" if i else field] = leaf.shape[:-2]
-        if isinstance(drift, LinearDrift):
-            batches.update(matrix=drift.matrix.shape[:-2], offset=drift.offset.shape[:-1])
-        shapes = broadcast_batch(**batches), (times.shape[-1], dim)
+        initial, (times, lengths) = read_initial(initial), read_times(times, lengths)
+        size, dim = times.shape[-1], initial.event_shape[0]
+        sums = read_sums(accumulate, dim)
+        schedule = Schedule(
+            *schedule_of(times, lengths, checked=max_step is None)[:3],
+            *read_inputs(inputs, forcing, size, dim),
+            read_amounts(jumps, "jumps", size, dim),
+            jnp.ones((1, 1)) if sums else None,
+        )
+        self._kept, self._provisional, given = None, False, schedule.jumps
+        usual = given if given is not None and given.shape[-2] < size else None
+        if max_step is not None:
+            cuts = read_cuts(times, lengths, max_step)
+            schedule, self._kept = on_grid(schedule, cuts), _Constant(cuts.kept)
+        steps = read_steps(schedule)
+        shapes = _batch_shape(drift, initial, steps), (schedule.times.shape[-1], dim)
         noise = _as_pytree(diffusion) if callable(diffusion) else diffusion
-        arrays = initial, times, inputs, forcing, steps, valid, unchecked
-        self._dynamics = _checked(Dynamics(_as_pytree(drift), noise, *arrays, method, *shapes))
-        self._times_rank = times.ndim
+        arrays = initial, schedule, steps, read_support(support, dim, sums)
+        sde = Dynamics(_as_pytree(drift), noise, *arrays, sums, "euler", *shapes, usual_jump=usual)
+        self._dynamics = _with_method(_checked(sde), method)
+        self._times_rank = schedule.times.ndim
         super().__init__(*shapes, validate_args=validate_args)
+
+    def at_times(self, path: Array) -> Array:
+        """The states of ``path`` at the times that were given."""
+        if jnp.shape(path)[-2:] != self.event_shape:
+            raise ValueError(
+                f"Site '{self._dynamics.site}' has a grid of shape {self.event_shape}, and was "
+                f"given a path of shape {jnp.shape(path)}. Use the times and the max_step of that "
+                "path, or result.gridded_model()."
+            )
+        return path if self._kept is None else take_rows(path, self._kept.array)
 
     def tree_flatten(self) -> Any:
         # The functions may close over a caller's tracers, which then have to be leaves too.
@@ -169,9 +274,11 @@ class LatentSDE(Distribution):
 
     @property
     def support(self) -> Any:
-        if self._dynamics.valid is None and is_real(self.initial.support):
+        sde, first = self._dynamics, split_first(self.initial)
+        plain = sde.schedule.lengths is None and sde.bounds is None and first is None
+        if plain and is_real(self.initial.support):
             return constraints.real_matrix
-        return PathSupport(self.initial.support, self._dynamics.valid)
+        return PathSupport(self.initial.support, sde.valid, sde.bounds, first and first[:2])
 
     @property
     def has_rsample(self) -> bool:
@@ -200,8 +307,17 @@ class LatentSDE(Distribution):
                 jnp.broadcast_to(value, batch + self.event_shape),
             )
             return jax.vmap(LatentSDE.log_prob, (0, axis), axis)(self, value)
-        path = hold_last(jnp.broadcast_to(value, batch + self.event_shape), self._dynamics.valid)
-        return self.initial.log_prob(path[..., 0, :]) + self._dynamics.transition_log_prob(path)
+        sde = scored_dynamics(self)
+        value = hold_last(jnp.broadcast_to(value, batch + self.event_shape), sde.valid)
+        path = sde.free(value)
+        total = first_log_prob(self.initial, value[..., 0, :]) + sde.transition_log_prob(path)
+        if (first := split_first(self.initial)) is not None:
+            moved = first.known & ~jnp.isclose(value[..., 0, :], first.value)
+            total = jnp.where(moved.any(-1), -jnp.inf, total)
+        if sde.bounds is None:
+            return total
+        total -= sde.sum_steps(sde.bounds.log_slope(path).sum(-1))
+        return jnp.where(jnp.isnan(path).any((-2, -1)), -jnp.inf, total)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Simulate paths; padding repeats the last real state."""
@@ -209,10 +325,19 @@ class LatentSDE(Distribution):
             each = jax.vmap(lambda one, key: one.sample(key, sample_shape), 0, len(sample_shape))
             return each(self, jax.random.split(key, self._mapped_shape[0]))
         first_key, noise_key = jax.random.split(key)
-        first = self.initial.expand(self.batch_shape).sample(first_key, sample_shape)
-        first = jnp.asarray(first, float)
-        noise = jax.random.normal(noise_key, first.shape[:-1] + self._dynamics.innovation_shape)
-        return self._dynamics.integrate(first, noise)
+        sde, initial = self._dynamics, self.initial.expand(self.batch_shape)
+
+        def draw(key: Array) -> Array:
+            return sde.free(jnp.asarray(initial.sample(key, sample_shape), float))
+
+        def again(number: Array, first: Array) -> Array:
+            inside = jnp.isfinite(first).all(-1, keepdims=True)
+            return jnp.where(inside, first, draw(jax.random.fold_in(first_key, number)))
+
+        first = draw(first_key)
+        first = first if sde.bounds is None else jax.lax.fori_loop(0, _REDRAWS, again, first)
+        noise = jax.random.normal(noise_key, first.shape[:-1] + sde.innovation_shape)
+        return sde.natural(sde.integrate(first, noise))
 
 
 def is_mapped(distribution: LatentSDE) -> bool:
@@ -224,7 +349,21 @@ def dynamics_of(distribution: LatentSDE) -> Dynamics:
     return distribution._dynamics
 
 
-def named(distribution: LatentSDE, site: str) -> LatentSDE:
-    """Record the name of its site, for errors that arise later."""
-    distribution._dynamics = distribution._dynamics.replace(site=site)
+def scored_dynamics(distribution: LatentSDE) -> Dynamics:
+    """For inference by another method than SING, which cannot choose a grid."""
+    if distribution._provisional:
+        raise ValueError(
+            f"Site '{distribution._dynamics.site}': only SING can choose the grid of "
+            'max_step="auto". Give a number, or fit with SING and use result.gridded_model().'
+        )
+    return distribution._dynamics
+
+
+def kept_points(distribution: LatentSDE) -> np.ndarray | None:
+    """The grid point of each time that was given, if there was a ``max_step``."""
+    return None if distribution._kept is None else distribution._kept.array
+
+
+def with_dynamics(distribution: LatentSDE, sde: Dynamics, provisional: bool = False) -> LatentSDE:
+    distribution._dynamics, distribution._provisional = sde, provisional
     return distribution

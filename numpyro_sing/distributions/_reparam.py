@@ -2,33 +2,51 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer.reparam import Reparam
 
-from ..drifts import GPDrift
-from ._latent_sde import LatentSDE, dynamics_of
+from ._first_state import split_first
+from ._latent_sde import LatentSDE, scored_dynamics
+from ._questions import Question
 
 
 class LatentSDEReparam(Reparam):
     """Sample a path's first state and its noise in place of its states.
 
     Use it as ``handlers.reparam(model, {"x": LatentSDEReparam()})``. The new sites are
-    ``x_initial`` and ``x_noise``; ``x`` becomes deterministic. NUTS mixes far better this way on a
-    fine grid or with weak data, and worse where the data pin every state down.
+    ``x_initial`` and ``x_noise``, or with ``max_step``, ``x_grid_initial`` and ``x_grid_noise``;
+    ``x`` becomes deterministic. MCMC needs it where the diffusion is singular. NUTS mixes far
+    better this way on a fine grid or with weak data, and worse where the data pin every state down.
     """
 
-    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Any]:
+    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[Any, Any]:
+        if isinstance(fn, Question):
+            fn.reparam = True
+            return fn, None
         if not isinstance(fn, LatentSDE) or obs is not None:
             raise ValueError(
                 f"Site '{name}' is not an unobserved latent_sde, so LatentSDEReparam does not "
                 "apply. Remove it from the reparam config."
             )
-        sde = dynamics_of(fn)
-        first: Any = numpyro.sample(f"{name}_initial", fn.initial.expand(fn.batch_shape))
+        sde = scored_dynamics(fn)
         standard = dist.Normal().expand(fn.batch_shape + sde.innovation_shape).to_event(2)
+        first = _sample_first(f"{name}_initial", fn)
         noise: Any = numpyro.sample(f"{name}_noise", standard)
-        path = sde.integrate(first, noise)
-        if isinstance(fn.drift, GPDrift):
+        first = jnp.broadcast_to(first, noise.shape[:-2] + fn.event_shape[1:])
+        path = sde.integrate(sde.free(first), noise)
+        if sde.gp is not None:
             numpyro.factor(f"{name}_conditional_variance", sde.unexplained_drift(path))
-        return None, path
+        return None, sde.natural(path)
+
+
+def _sample_first(name: str, fn: LatentSDE) -> Any:
+    if (first := split_first(fn.initial)) is None:
+        return numpyro.sample(name, fn.initial.expand(fn.batch_shape))
+    if first.rest is None:
+        return first.value
+    rest = first.rest
+    if not rest.event_dim:
+        rest = rest.expand(fn.initial.shape()).to_event(1)
+    return jnp.where(first.known, first.value, numpyro.sample(name, rest.expand(fn.batch_shape)))

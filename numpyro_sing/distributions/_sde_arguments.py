@@ -26,13 +26,36 @@ class Steps(NamedTuple):
     dt: Array
     inputs: Any
     forcing: Array | None
+    jump: Array | None = None
+    restart: Array | None = None  # above zero where the accumulated states restart
+    scaffold: Array | None = None  # variances that the chain adds to the step's own
+    own: Any = None  # what a kind of dynamics reads besides, such as a trial's linear drift
+
+
+class Schedule(NamedTuple):
+    """The arguments that have a row for each time, or one for all."""
+
+    times: Array
+    dt: Array  # the step into each
+    lengths: Array | None
+    inputs: Any = None
+    forcing: Array | None = None
+    jumps: Array | None = None
+    restarts: Array | None = None
+
+    @property
+    def valid(self) -> Array | None:
+        """Which times are not padding."""
+        if self.lengths is None:
+            return None
+        return jnp.arange(self.dt.shape[-1]) < self.lengths[..., None]
 
 
 def read_initial(initial: Any) -> Distribution:
     if not isinstance(initial, Distribution):
         raise ValueError(
             f"`initial` must be a NumPyro distribution, got {type(initial).__name__}. For a known "
-            "start use a narrow one, such as dist.Normal(start, 1e-3)."
+            "start use dist.Delta(start)."
         )
     if not initial.shape() or initial.event_dim > 1:
         raise ValueError(
@@ -65,43 +88,36 @@ def check_steps(dt: np.ndarray) -> None:
         )
     raise ValueError(
         f"`times` must be strictly increasing, but the step to index {where} is {dt[where]:g}. "
-        "time_grid(observation_times, max_step) handles repeated and unsorted times. Pass large "
+        "With `max_step` they may repeat, and time_grid sorts them. Pass large "
         "times such as Unix epochs as NumPy arrays, since float32 rounds them together."
     )
 
 
-def read_times(times: Any, lengths: Any) -> tuple[Array, Array, Array | None, Any]:
-    """Return the times, the step into each, which are real, and the steps and lengths to check.
-
-    Steps between NumPy times are taken in float64, whatever JAX's precision, and steps between
-    integers before rounding.
-    """
+def read_times(times: Any, lengths: Any) -> tuple[Any, Any]:
     times = as_array(times, "`times`")
     if times.ndim == 0 or times.shape[-1] == 0:
         raise ValueError(f"`times` must have shape (..., T) with T >= 1, got {times.shape}.")
     require_memory(64 * times.size, f"A grid of {times.size:.3g} points", "Use a coarser grid.")
-    lengths = None if lengths is None else as_array(lengths, "`lengths`")
+    if lengths is not None:
+        lengths = as_array(lengths, "`lengths`")
+        if not_jax_tracer(lengths):
+            check_lengths(np.asarray(lengths), times.shape[-1])
+        broadcast_batch(times=times.shape[:-1], lengths=lengths.shape)
+    return times, lengths
+
+
+def schedule_of(times: Any, lengths: Any, checked: bool) -> Schedule:
+    """Steps between NumPy times are taken in float64, and those between integers unrounded."""
     concrete = not_jax_tracer(times) and not_jax_tracer(lengths)
-    xp: Any = np if concrete else jnp
+    xp: Any = np if not_jax_tracer(times) else jnp
     times = xp.asarray(times)
     exact = times if jnp.issubdtype(times.dtype, jnp.signedinteger) else times.astype(float)
     first = xp.where(xp.isfinite(exact[..., :1]), 1.0, np.nan)
     dt = xp.concatenate([first, xp.diff(exact).astype(float)], -1)
-    valid = None
-    if lengths is not None:
-        if not_jax_tracer(lengths):
-            check_lengths(np.asarray(lengths), times.shape[-1])
-        valid = xp.arange(times.shape[-1]) < xp.asarray(lengths)[..., None]
-        broadcast_batch(times=times.shape[:-1], lengths=lengths.shape)
-        dt = xp.where(valid, dt, 1.0)
-    if concrete:
-        check_steps(dt)
-    unchecked = jax.tree.map(jnp.asarray, (dt, lengths))
-    if times.shape[-1] > 1:  # stand-in steps copy a real one, so that they are as harmless
-        stand_in = xp.arange(times.shape[-1]) == 0
-        dt = xp.where(stand_in if valid is None else stand_in | ~valid, dt[..., 1:2], dt)
-    times, dt, valid = jax.tree.map(jnp.asarray, (times.astype(float), dt, valid))
-    return times, dt, valid, unchecked
+    if concrete and checked:
+        real = True if lengths is None else np.arange(dt.shape[-1]) < np.asarray(lengths)[..., None]
+        check_steps(np.where(real, dt, 1.0))
+    return Schedule(*jax.tree.map(jnp.asarray, (times.astype(float), dt, lengths)))
 
 
 def broadcast_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -137,22 +153,42 @@ def _is_one_array(value: Any) -> bool:
     return is_array_like(value)
 
 
+def read_amounts(amounts: Any, what: str, size: int, dim: int) -> Array | None:
+    """``forcing`` or ``jumps``, as ``(..., T, D)`` with any of these axes of length one."""
+    if amounts is None:
+        return None
+    amounts = jnp.asarray(as_array(amounts, f"`{what}`"), float)
+    amounts = _over_time(amounts[None] if amounts.shape == (dim,) else amounts, f"`{what}`", size)
+    if amounts.shape[-1] not in (1, dim):
+        raise ValueError(
+            f"`{what}` has shape {amounts.shape}, which does not broadcast to "
+            f"(*batch, {size}, {dim}). Map inputs to states first: {what}=v @ B.T."
+        )
+    return amounts
+
+
 def read_inputs(inputs: Any, forcing: Any, size: int, dim: int) -> tuple[Any, Array | None]:
     """Bring every leaf to shape ``(..., T, k)``, or ``(..., 1, k)`` if it is constant in time."""
     inputs = jax.tree.map(lambda v: _over_time(v, "`inputs`", size), inputs, is_leaf=_is_one_array)
-    if forcing is not None:
-        forcing = jnp.asarray(as_array(forcing, "`forcing`"), float)
-        forcing = forcing[None] if forcing.shape == (dim,) else forcing
-        forcing = _over_time(forcing, "`forcing`", size)
-        if forcing.shape[-1] not in (1, dim):
-            raise ValueError(
-                f"`forcing` has shape {forcing.shape}, which does not broadcast to "
-                f"(*batch, {size}, {dim}). Map inputs to states first: forcing=v @ B.T."
-            )
-    return inputs, forcing
+    return inputs, read_amounts(forcing, "forcing", size, dim)
 
 
-def read_steps(times: Array, dt: Array, valid: Array | None, inputs: Any, forcing: Any) -> Steps:
+def read_sums(accumulate: Any, dim: int) -> tuple[int, ...]:
+    """The states that ``accumulate`` names."""
+    listed = () if accumulate is None else np.ravel(np.array(accumulate, object)).tolist()
+    whole = all(isinstance(i, int | np.integer) and not isinstance(i, bool) for i in listed)
+    if not whole or not all(-dim <= i < dim for i in listed):
+        raise ValueError(
+            f"`accumulate` is {accumulate!r}. Give indices among the {dim} states, as plain "
+            "integers: accumulate=(2,)."
+        )
+    return tuple(sorted({int(i) % dim for i in listed}))
+
+
+def read_steps(schedule: Schedule) -> Steps:
+    times, dt, _, *rows = schedule
+    valid = schedule.valid
+
     def at_start(array: Array) -> Array:
         if array.shape[-2] == 1:
             return array
@@ -162,8 +198,12 @@ def read_steps(times: Array, dt: Array, valid: Array | None, inputs: Any, forcin
         batch = broadcast_batch(lengths=valid.shape[:-1], inputs=array.shape[:-2])
         return hold_last(jnp.broadcast_to(array, (*batch, *array.shape[-2:])), valid)
 
-    start, inputs, forcing = jax.tree.map(at_start, (times[..., None], inputs, forcing))
-    return Steps(start, dt[..., None], inputs, forcing)
+    dt = dt if valid is None else jnp.where(valid, dt, 1.0)
+    if dt.shape[-1] > 1:  # stand-in steps copy a real one, so that they are as harmless
+        stand_in = jnp.arange(dt.shape[-1]) == 0
+        dt = jnp.where(stand_in if valid is None else stand_in | ~valid, dt[..., 1:2], dt)
+    start, *rows = jax.tree.map(at_start, (times[..., None], *rows))
+    return Steps(start, dt[..., None], *rows)
 
 
 def read_observed(path: Any, event_shape: tuple[int, ...], valid: Array | None) -> Array:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -44,7 +47,9 @@ class GPDrift:
         return self.kernel.diagonal(x) - jnp.sum(self.features(x) ** 2, -1)
 
     def __call__(self, x: Array, t: Any = None, inputs: Any = None) -> Array:
-        x = jnp.asarray(x, float)
+        return (_LISTENERS.current or GPDrift.at)(self, jnp.asarray(x, float))
+
+    def at(self, x: Float[Array, "... D"]) -> Float[Array, "... D"]:
         mean = self.kernel(x, self.points) @ (self.whitened @ self.whitener).T
         if self.residual is None:
             return mean
@@ -53,3 +58,20 @@ class GPDrift:
     def with_residual(self, key: Array) -> GPDrift:
         """Add a draw of what the inducing values leave open, fully correlated between states."""
         return dataclasses.replace(self, residual=jax.random.normal(key, self.points.shape[1:]))
+
+
+class _Listeners(threading.local):
+    current: Callable[[GPDrift, Array], Array] | None = None
+
+
+_LISTENERS = _Listeners()
+
+
+@contextlib.contextmanager
+def answering_for_gps(listener: Callable[[GPDrift, Array], Array]) -> Iterator[None]:
+    """While a drift runs, let ``listener(gp, x)`` give the value of any GP that it calls."""
+    outer, _LISTENERS.current = _LISTENERS.current, listener
+    try:
+        yield
+    finally:
+        _LISTENERS.current = outer

@@ -47,7 +47,7 @@ class GPPosterior:
 
     def mean(self, x: ArrayLike) -> Float[Array, "... D"]:
         """The posterior mean of the drift."""
-        return self._at(self._drift, x)
+        return self._at(self._drift.at, x)
 
     def variance(self, x: ArrayLike) -> Float[Array, "... D"]:
         """The posterior variance of each component, conditional variance included."""
@@ -70,7 +70,7 @@ class GPPosterior:
             shift = self._scale @ jax.random.normal(key, self._scale.shape[-1:])
             whitened = self._drift.whitened + shift.reshape(self._drift.whitened.shape)
             drift = dataclasses.replace(self._drift, whitened=whitened).with_residual(residual_key)
-        return lambda x, t=None, inputs=None: self._at(drift, x)
+        return lambda x, t=None, inputs=None: self._at(drift.at, x)
 
     def slow_point_probability(self, x: ArrayLike, epsilon: float) -> Float[Array, "..."]:
         """The product over components of the probability that ``|f_d(x)| < epsilon``."""

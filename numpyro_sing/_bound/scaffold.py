@@ -1,0 +1,129 @@
+"""The noise that a chain needs where the model has none, or nearly none.
+
+No Gaussian chain has a finite ELBO under a singular step, so the chain is fitted with a *scaffold*:
+a variance added to each state at each step. The filter runs without it. It has two parts.
+
+The *floor* keeps float64 accurate, and is too small to change any figure. The *slack* lets a
+Gaussian follow a nonlinear step. If that misses its best line by a variance r, a slack s costs the
+bound r / 2s, and changes a state's variance P by a share s / P. The two balance at s = √(r P).
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._jax import compiled
+from .._model import Outline, Problem, Values, read
+from ..chain import matmul, previous
+from ..chain.linalg import invert_lower, transpose
+from ..distributions import Dynamics, Steps, padded_root
+from .elbo import Chains
+from .rules import Rule
+
+# Shares of a state's variance and of its squared range. With less, the chain's precision loses
+# the data to rounding, and a step's residual, from which the gradient comes, is rounded away.
+_FLOOR, _RANGE_FLOOR = 1e-10, 1e-13
+_CONSTANT = 1e-6  # of its size; a state with a smaller range is measured by its size
+_NEAR_FLOOR = 100.0  # a step with more than this many floors of its own noise needs none
+_SLACK, _MOST_SLACK = 0.5, 0.05  # the share of the balance that is taken; and of P, at most
+_THIN = 10.0  # a path whose usual step needs this many times its own noise gets slack
+
+
+class Need(NamedTuple):
+    """``floor`` and ``slack`` are ``(B, T, D)`` variances, and ``own`` is the model's."""
+
+    floor: np.ndarray
+    slack: np.ndarray
+    own: np.ndarray  # of each state, given the others
+
+
+def _mismatch(sde: Dynamics, mean: Array, root: Array, sd: Array, step: Steps) -> Array:
+    """The variance by which an Euler step from N(mean, root rootᵀ) misses a linear Gaussian one."""
+    nodes = jnp.asarray(Rule("cubature", len(mean), max(16, 4 * len(mean))).table()[0])
+    states = mean + nodes @ root.T
+    moves = step.dt * jax.vmap(sde.velocity, (0, None))(states, step)
+    moves -= moves.mean(0)
+    bend = jnp.mean((moves - nodes @ (nodes.T @ moves) / len(nodes)) ** 2, 0)
+    # Only a turn of the noise counts: the chain can afford to miss a change in its size.
+    usual = sde.noise_matrix(mean, step) / sd[:, None]
+    others = jax.vmap(sde.noise_matrix, (0, None))(states, step) / sd[:, None]
+    gram = matmul(usual.T, usual)
+    across = matmul(
+        invert_lower(padded_root(gram + 1e-12 * jnp.trace(gram) * np.eye(len(gram)))), usual.T
+    )
+    turn = jnp.mean(jnp.sum((others - matmul(matmul(across.T, across), others)) ** 2, -1), 0)
+    return bend + step.dt * turn * sd**2
+
+
+@compiled()
+def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, tuple[Array, Array]]:
+    """Each step's true covariance, and its mismatch."""
+    sdes, found = read(problem, values | {n: c.mean for n, c in chains.items()}).sdes, {}
+    for path in problem.structure.paths:
+        sde, chain = sdes[path.name].with_scaffold(None), chains[path.name]
+        mismatch = jnp.zeros_like(chain.mean)
+        if sde.method == "exact":
+            covariance = jnp.broadcast_to(
+                sde.exact_steps()[2], (*sde.batch_shape, *chain.gain.shape[1:])
+            )
+        else:
+            before, steps = previous(chain.mean), sde.items(sde.batch_shape)
+            factor = jax.vmap(jax.vmap(sde.noise_matrix))(before, steps)
+            covariance = steps.dt[..., None] * matmul(factor, transpose(factor))
+            if not path.linear:
+                sd = jnp.sqrt(jnp.diagonal(chain.covariance, axis1=-2, axis2=-1))
+                root = previous(padded_root(chain.covariance), -3)
+                mismatch = jax.vmap(jax.vmap(partial(_mismatch, sde)))(before, root, sd, steps)
+        found[path.name] = covariance.reshape(chain.gain.shape), mismatch
+    return found
+
+
+def _floor(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    span, size = (
+        np.ptp(mean[:, min(1, mean.shape[1] - 1) :], 1, keepdims=True),
+        np.abs(mean).max(1, keepdims=True),
+    )
+    usual = np.median(variance, 1, keepdims=True)
+    span = np.where(span > _CONSTANT * size, span, np.where(size > 0, size, 1.0))
+    return _FLOOR * np.maximum(variance, usual) + _RANGE_FLOOR * span**2
+
+
+def _given_the_others(covariance: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    covariance = np.nan_to_num(covariance, posinf=0.0, neginf=0.0)
+    variance = np.einsum("...ii->...i", covariance) + 1e-3 * floor
+    sd, eye = np.sqrt(variance), np.eye(floor.shape[-1])
+    correlation = np.where(eye, 1 + 1e-14, covariance / sd[..., None] / sd[..., None, :])
+    return variance / np.abs(np.einsum("...ii->...i", np.linalg.inv(correlation)))
+
+
+def needs(
+    problem: Problem, values: Values, chains: Chains, outlines: dict[str, Outline], corrected: bool
+) -> dict[str, Need]:
+    """What each path needs at these marginals.
+
+    Unless the fit will be ``corrected``, only a singular step gets slack.
+    """
+    found = {}
+    for name, (covariance, mismatch) in jax.device_get(_measure(problem, values, chains)).items():
+        mean, (valid, known) = np.asarray(chains[name].mean), map(np.asarray, outlines[name][4:6])
+        variance = np.einsum("...ii->...i", np.asarray(chains[name].covariance))
+        floor = _floor(mean, variance)
+        own = _given_the_others(covariance, floor)
+        singular = own < _NEAR_FLOOR * floor
+        slack = _SLACK * np.sqrt(np.nan_to_num(mismatch, nan=np.inf, posinf=np.inf) * variance)
+        slack = np.minimum(slack, _MOST_SLACK * variance)
+        ratio = slack / own
+        thin = corrected and np.median(ratio.max(-1)[valid]) > _THIN
+        slack = slack * (ratio / (ratio + 1) if thin else singular)
+        slack[:, 0], singular[:, 0], own[:, 0] = 0.0, known, np.where(known, 0.0, 1.0)
+        singular |= ~valid[..., None]
+        found[name] = Need(
+            floor * singular, slack * valid[..., None], np.where(valid[..., None], own, np.inf)
+        )
+    return found

@@ -1,0 +1,194 @@
+"""Raising a scaffold where a path may need one, and lowering it as the fit settles."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._bound import Chains, Options, needs, without_closed_forms
+from .._jax import compiled, mirrored_normals
+from .._model import Outline, Problem, Structure, Values, outlines, read
+from .._particles import obstacle
+from .._paths import RIVAL_STEPS, ROUGH, solve
+from ..chain import Chain
+
+_UNEVEN = 1e-3  # a ratio of variances, of states or of steps, that is worth a closer look
+_ROUNDING = 1e-9  # a step's variance over its state's, under which the chain has lost digits
+_FIRST_FLOOR = 1e-8  # of the prior's extent, until the posterior's is known
+_PRIOR_DRAWS = 32
+_MOST_FALL, _MOST_RISE = 10.0, 3.0  # of the slack in one round; the paths have to follow
+_SETTLED_SLACK, _SETTLED_FLOOR = 3.0, 30.0  # factors by which they may be off
+_FIRST_ROUNDS = 3  # before the hyperparameters move
+
+
+def _is_thin(outline: Outline) -> bool:
+    """Whether some direction has little noise beside another's, or beside the first spread."""
+    noise = np.nan_to_num(outline.noise, posinf=0.0, neginf=0.0)
+    sizes = np.linalg.eigvalsh(noise)
+    uneven = np.any(sizes[:, 0] <= _UNEVEN * sizes[:, -1])
+    return bool(uneven or np.any(outline.reach**2 < _UNEVEN * outline.spread**2))
+
+
+def _is_doubtful(outline: Outline) -> bool:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        usual = outline.reach**2 / outline.valid.sum(1, keepdims=True)
+        short = outline.step_spread**2 < _UNEVEN * usual
+    return bool(outline.known.any() or short.any() or _is_thin(outline))
+
+
+def can_correct(structure: Structure, options: Options) -> bool:
+    return options.num_particles != 0 and not structure.minibatch and obstacle(structure) is None
+
+
+def with_scaffolds(problem: Problem, scaffolds: Values) -> Problem:
+    if problem.structure.minibatch is not None:  # any trial may come in any place
+        scaffolds = {name: np.max(own, 0, keepdims=True) for name, own in scaffolds.items()}
+    scaffolds = problem.layout.scaffolds | jax.device_put(scaffolds)
+    paths = tuple(
+        path._replace(closed_form=0) if path.name in scaffolds else path
+        for path in problem.structure.paths
+    )
+    structure = without_closed_forms(dataclasses.replace(problem.structure, paths=paths))
+    return problem.replace(structure=structure, layout=problem.layout._replace(scaffolds=scaffolds))
+
+
+def with_floors(problem: Problem, outlines: dict[str, Outline]) -> Problem:
+    """Give a first floor to each path that may need one."""
+    floors = {}
+    for name, outline in jax.device_get(outlines).items():
+        if name not in problem.layout.scaffolds and _is_doubtful(outline):
+            extent = np.fmax(np.nan_to_num(outline.reach, posinf=0.0), outline.spread)
+            extent = np.where(extent > 0, extent, np.maximum(np.abs(outline.centre), 1.0))
+            floors[name] = (
+                _FIRST_FLOOR * (extent**2)[:, None] * np.ones_like(outline.valid[..., None])
+            )
+    return with_scaffolds(problem, floors) if floors else problem
+
+
+@compiled()
+def _simulate(problem: Problem, values: Values, firsts: Values, seed: Any) -> Values:
+    sdes, found = read(problem, values).sdes, {}
+    for name, first in firsts.items():
+        sde = sdes[name]
+        noise = mirrored_normals(seed, (len(first), *sde.batch_shape, *sde.innovation_shape))
+        paths = sde.integrate(first.reshape(len(first), *sde.batch_shape, -1), noise)
+        found[name] = paths.reshape(len(first), -1, *sde.event_shape)
+    return found
+
+
+def _prior_chains(
+    problem: Problem, values: Values, outlines: dict[str, Outline], random: np.random.Generator
+) -> Chains:
+    """Independent states with the median and the spread of simulated paths."""
+    firsts, chains = {}, {}
+    for name, outline in outlines.items():
+        spread = np.minimum(outline.spread, np.maximum(0.1 * np.abs(outline.centre), 0.5))
+        firsts[name] = outline.centre + spread * random.standard_normal(
+            (_PRIOR_DRAWS, *spread.shape)
+        )
+    seed = random.integers(2**32, size=2, dtype=np.uint32)
+    for name, draws in jax.device_get(_simulate(problem, values, firsts, seed)).items():
+        draws = np.ma.masked_where(~(np.abs(draws) < 1e100), draws)
+        lost = (
+            draws.mask.any(-1).mean(0) > 0.25
+            if draws.mask.ndim
+            else np.zeros(draws.shape[1:3], bool)
+        )
+        mean = np.ma.median(draws, 0).filled(0.0)
+        variance = (1.5 * np.ma.median(np.abs(draws - mean), 0).filled(0.0)) ** 2
+        if lost.any():  # the steps are unstable at these starting values
+            first = np.broadcast_to(outlines[name].centre[:, None], mean.shape).copy()
+            later = mean[:, min(1, mean.shape[1] - 1)][:, None]
+            first[:, 1:] = np.where(
+                outlines[name].known[:, None] & ~lost[:, 1:2, None], later, first[:, 1:]
+            )
+            mean, variance = first, np.maximum(0.1 * np.abs(first), 0.5) ** 2
+        scale = np.sqrt(variance + 1e-16 * (1 + mean**2))[..., None] * np.eye(mean.shape[-1])
+        chains[name] = Chain(*jax.device_put((mean, np.zeros_like(scale), scale, scale**2)))
+    return chains
+
+
+def first_slack(
+    problem: Problem,
+    values: Values,
+    outlines: dict[str, Outline],
+    corrected: bool,
+    random: np.random.Generator,
+) -> tuple[Problem, dict[str, np.ndarray]]:
+    """Slack as wide as the prior for thin nonlinear paths, and that prior's medians."""
+    outlines = jax.device_get(outlines)
+    names = [
+        path.name
+        for path in problem.structure.paths
+        if path.name in problem.layout.scaffolds
+        and not path.linear
+        and _is_thin(outlines[path.name])
+    ]
+    if not names:
+        return problem, {}
+    chains = _prior_chains(problem, values, outlines, random)
+    found = needs(problem, values, chains, outlines, corrected)
+    names = [name for name in names if found[name].slack.any()]
+    scaffolds = {n: np.asarray(problem.layout.scaffolds[n]) + found[n].slack for n in names}
+    return with_scaffolds(problem, scaffolds), {
+        name: np.asarray(chains[name].mean) for name in names
+    }
+
+
+def _has_lost_digits(chain: Chain) -> bool:
+    step, state = (np.einsum("...ii->...i", np.asarray(a)) for a in (chain.scale, chain.covariance))
+    return not np.all(step**2 > _ROUNDING * state)
+
+
+class Scaffolding(NamedTuple):
+    problem: Problem
+    changed: bool
+    slack: tuple[str, ...]  # the paths whose scaffold is more than a floor
+
+
+def review_scaffolds(
+    problem: Problem, values: Values, chains: Chains, corrected: bool
+) -> Scaffolding:
+    """The scaffolds that these chains ask for, if they are far from the present ones."""
+    present = problem.layout.scaffolds
+    names = [name for name, chain in chains.items() if name in present or _has_lost_digits(chain)]
+    if not names:
+        return Scaffolding(problem, False, ())
+    found, changes = needs(problem, values, chains, outlines(problem, values), corrected), {}
+    for name in names:
+        (floor, slack, own), old = found[name], np.asarray(present.get(name, 0.0))
+        new, limit = floor + slack, _SETTLED_SLACK if slack.any() else _SETTLED_FLOOR
+        if problem.structure.minibatch is not None:
+            new = new.max(0, keepdims=True)
+        real = np.isfinite(own) & (own + new > 0)
+        with np.errstate(divide="ignore"):
+            off = np.abs(np.log((own + old)[real] / (own + new)[real]))
+        if np.isfinite(new).all() and (
+            np.quantile(off, 0.9, method="higher") > np.log(limit)
+            or off.max() > np.log(_SETTLED_FLOOR)
+            or (not slack.any() and np.any((old > 0) & (new == 0) & (old > 1e-8 * own)))
+        ):
+            limited = np.clip(new, old / _MOST_FALL, np.maximum(_MOST_RISE * old, floor + own))
+            changes[name] = np.where(slack > 0, limited, new)
+    loose = tuple(name for name in names if np.any(found[name].slack > found[name].floor))
+    return Scaffolding(
+        with_scaffolds(problem, changes) if changes else problem, bool(changes), loose
+    )
+
+
+def lower_scaffolds(
+    problem: Problem, values: Values, chains: Chains, corrected: bool
+) -> tuple[Problem, Chains]:
+    """At the start: fit the chains roughly, and let the scaffolds follow them."""
+    for _ in range(_FIRST_ROUNDS if problem.layout.scaffolds else 0):
+        found = solve(problem, values, chains, ROUGH, RIVAL_STEPS)
+        if not np.isfinite(found.elbo):
+            break
+        chains = found.chains if not problem.structure.gaussian else chains
+        problem, changed, _ = review_scaffolds(problem, values, found.chains, corrected)
+        if not changed:
+            break
+    return problem, chains

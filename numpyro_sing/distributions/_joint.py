@@ -1,0 +1,103 @@
+"""Several paths on one grid as the states of one."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from ..chain.linalg import matvec
+from ._dynamics import Dynamics, padded_root
+from ._sde_arguments import Schedule, Steps
+
+Drive = Callable[[Array, Array], list[tuple[Any, Any]]]
+
+
+@dataclasses.dataclass(frozen=True)
+class JointDynamics(Dynamics):
+    """Made by ``join_dynamics`` for one trace of a model; it is no pytree.
+
+    A member's exact step is written as a velocity and a diffusion, so all steps are Euler's.
+    """
+
+    members: tuple[Dynamics, ...] = ()
+    drive: Drive | None = None  # from (trial, time) and the state: each one's inputs and forcing
+
+    @property
+    def parts(self) -> tuple[Dynamics, ...]:
+        return self.members
+
+    def _split(self, z: Array) -> list[Array]:
+        return jnp.split(z, np.cumsum([part.event_shape[1] for part in self.members])[:-1], -1)
+
+    def with_scaffold(self, variances: Array | None) -> Self:
+        each = [None] * len(self.members) if variances is None else self._split(variances)
+        members = tuple(map(Dynamics.with_scaffold, self.members, each))
+        return Dynamics.with_scaffold(self, variances).replace(members=members)
+
+    def known_first(self) -> tuple[Array, Array]:
+        flags, values = zip(*(part.known_first() for part in self.members), strict=True)
+        return jnp.concatenate(flags, -1), jnp.concatenate(values, -1)
+
+    def first_log_prob(self, z: Array) -> Array:
+        return functools.reduce(jnp.add, map(Dynamics.first_log_prob, self.members, self._split(z)))
+
+    def own_rows(self) -> Any:
+        def rows(part: Dynamics) -> tuple[Steps, Any]:
+            steps, flow = part.steps._replace(own=part.own_rows(), scaffold=None), None
+            if part.method == "exact":
+                change, integral, covariance = part.exact_flow()
+                flow = [
+                    a.reshape(*a.shape[:-2], -1)
+                    for a in (change, integral, padded_root(covariance))
+                ]
+            return steps, flow
+
+        trial = jnp.arange(math.prod(self.batch_shape), dtype=jnp.int32)
+        time = jnp.maximum(jnp.arange(self.event_shape[0], dtype=jnp.int32) - 1, 0)[:, None]
+        if self.schedule.lengths is not None:  # the padding's rows may hold anything
+            time = jnp.where(self.valid[..., None], time, 0)  # type: ignore[index]
+        place = (trial.reshape(*self.batch_shape, 1, 1), time) if self.drive else None
+        return [rows(part) for part in self.members], place
+
+    def _each(self, z: Array, step: Steps) -> Iterator[tuple[Dynamics, Array, Steps, Any]]:
+        rows, place = step.own
+        driven = self.drive(jnp.concatenate(place), z) if self.drive else None
+        for i, (part, own) in enumerate(zip(self.members, self._split(z), strict=True)):
+            steps, flow = rows[i]
+            steps = steps._replace(inputs=driven[i][0], forcing=driven[i][1]) if driven else steps
+            yield part, own, steps, flow and [a.reshape(len(own), len(own)) for a in flow]
+
+    def velocity(self, z: Array, step: Steps) -> Array:
+        def one(part: Dynamics, own: Array, steps: Steps, flow: Any) -> Array:
+            if flow is None:
+                return part.velocity(own, steps)
+            x, push = part.after_events(own, steps), steps.own[1]
+            push = push if steps.forcing is None else push + steps.forcing
+            return (x - own + matvec(flow[0], x) + matvec(flow[1], push)) / steps.dt
+
+        return jnp.concatenate([one(*member) for member in self._each(z, step)])
+
+    def diffusion_at(self, z: Array, step: Steps) -> Array:
+        return block_diag(
+            *(
+                part.noise_matrix(own, steps) if flow is None else flow[2] / jnp.sqrt(steps.dt)
+                for part, own, steps, flow in self._each(z, step)
+            )
+        )
+
+
+def join_dynamics(name: str, members: Sequence[Dynamics], drive: Drive | None) -> JointDynamics:
+    first, dim = members[0], sum(part.event_shape[1] for part in members)
+    noises = sum(part.innovation_shape[1] for part in members)
+    steps = Steps(first.steps.start, first.steps.dt, None, None)
+    shapes = first.batch_shape, (first.event_shape[0], dim), (dim, noises)
+    fields: Any = None, block_diag, None, Schedule(*first.schedule[:3]), steps, None, (), "euler"
+    return JointDynamics(*fields + shapes).replace(site=name, members=tuple(members), drive=drive)
