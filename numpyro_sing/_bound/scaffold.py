@@ -121,7 +121,8 @@ def needs(
         ratio = slack / own
         thin = corrected and np.median(ratio.max(-1)[valid]) > _THIN
         slack = slack * (ratio / (ratio + 1) if thin else singular)
-        slack[:, 0], singular[:, 0], own[:, 0] = 0.0, known, np.where(known, 0.0, 1.0)
+        # The first step is a stand-in, which has to be finite like those of the padding.
+        slack[:, 0], singular[:, 0], own[:, 0] = 0.0, True, np.where(known, 0.0, np.inf)
         singular |= ~valid[..., None]
         found[name] = Need(
             floor * singular, slack * valid[..., None], np.where(valid[..., None], own, np.inf)

@@ -1,0 +1,1 @@
+"""Models with bounds, singular noise, sums and chosen grids."""
