@@ -4,11 +4,12 @@ The names in ``__all__`` are the public interface; every other module is private
 """
 
 from . import kernels, metrics, plots
+from ._comparison import ModelComparison, ModelScore, compare_models
 from ._fit import SINGState, marginalize
 from ._result import Diagnostics, SINGResult
 from ._sing import SING
 from ._warnings import ApproximationWarning, ConvergenceWarning, SINGWarning
-from .analysis import Comparison, SiteComparison, compare
+from .analysis import Comparison, Filtered, SiteComparison, compare
 from .data import TooLargeError, pca_loadings, stack_frame, stack_trials, time_grid
 from .distributions import GaussMarkovChain, LatentSDE, LatentSDEReparam
 from .drifts import GPPosterior, LinearDrift, NeuralDrift, PolynomialDrift, inducing_grid
@@ -19,11 +20,14 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "Diagnostics",
+    "Filtered",
     "GPPosterior",
     "GaussMarkovChain",
     "LatentSDE",
     "LatentSDEReparam",
     "LinearDrift",
+    "ModelComparison",
+    "ModelScore",
     "NeuralDrift",
     "PolynomialDrift",
     "SING",
@@ -33,6 +37,7 @@ __all__ = [
     "SiteComparison",
     "TooLargeError",
     "compare",
+    "compare_models",
     "gp_drift",
     "inducing_grid",
     "kernels",

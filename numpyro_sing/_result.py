@@ -13,12 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpyro import diagnostics
 
 from ._fit import Fit, Saved, SINGState, needs_float64, save_fit, shown_name, site_chains
-from ._jax import float64, narrow_draws
+from ._jax import float64, narrow, narrow_draws
 from ._model import Choices, Fill
-from .analysis import draw_forecast, to_arviz
+from ._warnings import ConvergenceWarning, warn
+from .analysis import (
+    Errors,
+    Filtered,
+    draw_forecast,
+    filtered,
+    param_lines,
+    posterior_table,
+    quantile_residuals,
+    standard_errors,
+    to_arviz,
+)
 from .data import on_clock
 from .distributions import GaussMarkovChain
 from .drifts import GPPosterior
@@ -156,6 +166,40 @@ class SINGResult:
             for name, (mean, scale) in inducing.items()
         }
 
+    @functools.cached_property
+    def _errors(self) -> Errors:
+        with float64():
+            return standard_errors(self._fit)
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        """Of the ``param`` sites, in their shapes and their own units; infinite if unidentified.
+
+        They come from the curvature of the likelihood, with all other sites integrated out.
+        """
+        if not self.converged:
+            warn(
+                "The fit did not converge, so its standard errors are unreliable. Go on from "
+                "init_state=result.state.",
+                ConvergenceWarning,
+            )
+        return narrow(self._errors.values)
+
+    def residuals(self, key: Array) -> dict[str, np.ndarray]:
+        """One-step-ahead quantile residuals of each observed site, in the shape of its data.
+
+        If the model is right, they are independent standard normals. They are NaN where data are
+        missing, and randomised where data are discrete. The hyperparameters are at their fitted
+        values, and random effects at one posterior draw.
+        """
+        with float64():
+            return quantile_residuals(self._fit, key)
+
+    def filtered(self, key: Array) -> dict[str, Filtered]:
+        """Each path's moments given the data so far, at the fitted hyperparameters and effects."""
+        with float64():
+            return filtered(self._fit, key)
+
     def sample_posterior(self, key: Array, num_samples: int) -> dict[str, Array]:
         """Joint, equally weighted draws of all latent and deterministic sites.
 
@@ -212,7 +256,10 @@ class SINGResult:
             return to_arviz(self._fit, key, num_samples)
 
     def print_summary(self, prob: float = 0.9, num_samples: int = 1000) -> None:
-        """Print the hyperparameters' posterior, the ``param`` estimates and the diagnostics."""
+        """Print the hyperparameters' posterior, the ``param`` estimates and the diagnostics.
+
+        Estimates come with standard errors and intervals, for up to 40 values.
+        """
         structure, found = self.state.structure, self.diagnostics
         if not 0 < prob < 1:
             raise ValueError(f"`prob` must lie between 0 and 1, got {prob!r}.")
@@ -222,14 +269,13 @@ class SINGResult:
         elif structure.sampled:
             with float64():
                 draws = self._fit.hyperparameter_draws(jax.random.key(0), num_samples)
-            print(_table(draws, prob))
-        for hyper in (hyper for hyper in structure.hypers if not hyper.sampled):
-            value = self.params[hyper.name]
-            small = hasattr(value, "shape") and value.size <= 12
-            text = (
-                np.array2string(np.asarray(value), precision=5) if small else f"{hyper.size} values"
-            )
-            print(f"{hyper.name} = {text}")
+            print(posterior_table(draws, prob))
+        with float64():
+            errors = (lambda: self._errors) if self.converged else None
+            for line in param_lines(self._fit, self.params, errors, prob):
+                print(line)
+        for effect in structure.effects:
+            print(f"{effect.name}: {effect.size} random effects; sample_posterior draws them")
         for name, chain in self.paths.items():
             print(f"{name}: a path of shape {chain.shape()}")
         status = "Converged" if self.converged else "NOT converged"
@@ -303,26 +349,3 @@ def _check_frozen_shape(site: dict[str, Any], value: Any) -> None:
             f"Site '{site['name']}' was fitted with shape {np.shape(value)} and now has shape "
             f"{shape}. Infer it anew with frozen_model(exclude=['{site['name']}'])."
         )
-
-
-def _table(draws: dict[str, np.ndarray], prob: float) -> str:
-    rows = [["", "mean", "std", "median", f"{50 * (1 - prob):.1f}%", f"{50 * (1 + prob):.1f}%"]]
-    for name, values in draws.items():
-        for index in np.ndindex(values.shape[1:]):
-            column = values[(slice(None), *index)]
-            figures = (
-                column.mean(),
-                column.std(),
-                np.median(column),
-                *diagnostics.hpdi(column, prob),
-            )
-            label = f"{name}[{','.join(map(str, index))}]" if index else name
-            ratio = abs(figures[0]) / figures[1] if figures[1] > 0 else 1.0
-            digits = int(np.clip(np.log10(np.nan_to_num(ratio) + 1) + 2, 4, 15))  # to show the sd
-            rows.append(
-                [label, *(f"{x:.{4 if i == 1 else digits}g}" for i, x in enumerate(figures))]
-            )
-    width = max(len(row[0]) for row in rows)
-    return "\n".join(
-        row[0].rjust(width) + "".join(f" {cell:>10}" for cell in row[1:]) for row in rows
-    )

@@ -116,7 +116,12 @@ class SING:
         if optim_steps is not None and optim_steps < 1:
             raise ValueError(f"`optim_steps` must be at least 1, got {optim_steps}.")
         options = Options(
-            expectation, num_nodes, parallel, as_mesh(devices), num_particles
+            expectation,
+            num_nodes,
+            parallel,
+            as_mesh(devices),
+            num_particles,
+            guide is None and optim is None,
         ).checked()
         self.model, self.static_kwargs = model, static_kwargs
         self.last_result: SINGResult | None = None

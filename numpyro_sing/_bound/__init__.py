@@ -4,7 +4,8 @@ from .accuracy import check_quadrature, with_light_nodes
 from .elbo import Chains, Evaluation, active_steps, evaluate, slope
 from .gp_statistics import Inducing
 from .likelihood import entries_at, expect_local, expect_quadratic
-from .plan import Options, plan, with_rules, without_closed_forms
+from .plan import Options, plan, with_few_nodes, with_rules, without_closed_forms
+from .rules import Rule
 from .scaffold import needs
 from .targets import Target
 from .transitions import at_nodes, linear_steps, noise_precision, over_edges

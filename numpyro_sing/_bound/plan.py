@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ class Options(NamedTuple):
     parallel: bool | None = None
     mesh: Any = None
     num_particles: int | None = None
+    effects: bool = False  # sites with values for each trial may be integrated out
 
     @property
     def quadrature(self) -> str | None:
@@ -104,6 +106,21 @@ def without_closed_forms(structure: Structure) -> Structure:
         p._replace(drift_rule=for_drift(p.name, None, None, p.dim, p.points, p.drift_degree))
         if p.drift_rule and p.drift_rule.kind == "analytic" and not p.closed_form
         else p
+        for p in structure.paths
+    )
+    return dataclasses.replace(structure, paths=paths)
+
+
+def with_few_nodes(structure: Structure, names: Sequence[str]) -> Structure:
+    """For chains that have slack, and so only guide a filter."""
+
+    def lighter(rule: Rule | None) -> Rule | None:
+        return rule and min(
+            rule, Rule("cubature", rule.dim, 2 * rule.dim + 2), key=lambda r: r.total
+        )
+
+    paths = tuple(
+        p._replace(drift_rule=lighter(p.drift_rule)) if p.name in names else p
         for p in structure.paths
     )
     return dataclasses.replace(structure, paths=paths)

@@ -31,7 +31,9 @@ from .rules import Rule
 _FLOOR, _RANGE_FLOOR = 1e-10, 1e-13
 _CONSTANT = 1e-6  # of its size; a state with a smaller range is measured by its size
 _NEAR_FLOOR = 100.0  # a step with more than this many floors of its own noise needs none
-_SLACK, _MOST_SLACK = 0.5, 0.05  # the share of the balance that is taken; and of P, at most
+# The multiple of that balance, and the share of P at most. With less slack the chain's optimum lies
+# in a narrow, bent valley, and takes many steps; the filter hardly notices more.
+_SLACK, _MOST_SLACK = 4.0, 0.05
 _THIN = 10.0  # a path whose usual step needs this many times its own noise gets slack
 
 
@@ -61,7 +63,7 @@ def _mismatch(sde: Dynamics, mean: Array, root: Array, sd: Array, step: Steps) -
     return bend + step.dt * turn * sd**2
 
 
-@compiled()
+@compiled(brief=True)
 def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, tuple[Array, Array]]:
     """Each step's true covariance, and its mismatch."""
     sdes, found = read(problem, values | {n: c.mean for n, c in chains.items()}).sdes, {}

@@ -139,6 +139,30 @@ def noise_precision(sde: Dynamics, x: Array, item: Any) -> Array:
     return matmul(transpose(invert_lower(root)), invert_lower(root))
 
 
+def _inverse(covariance: Array) -> tuple[Array, Array]:
+    root = cholesky(covariance)
+    whiten = invert_lower(root)
+    return jax.lax.optimization_barrier((matmul(transpose(whiten), whiten), log_diagonal(root)))
+
+
+@jax.custom_jvp
+def _against(covariance: Array, scatter: Array) -> tuple[Array, Array]:
+    """tr(C⁻¹ S) and half the log determinant of C, never differentiated through C's factor."""
+    precision, log_root = _inverse(covariance)
+    return jnp.sum(precision * scatter), log_root
+
+
+@_against.defjvp
+def _against_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    (precision, log_root), scatter = _inverse(primals[0]), primals[1]
+    pulled = jax.lax.optimization_barrier(matmul(precision, scatter))
+    squares = jnp.sum(precision * tangents[1] - matmul(pulled, precision) * tangents[0])
+    return (jnp.sum(precision * scatter), log_root), (
+        squares,
+        0.5 * jnp.sum(precision * tangents[0]),
+    )
+
+
 def at_one_node(
     sde: Dynamics, relaxation: Array, uncertainty: Callable[[Array, Any], Array] | None = None
 ) -> Callable[[Pair, Any, Array], Array]:
@@ -148,8 +172,11 @@ def at_one_node(
         x, increment = pair.at(node)
         dt = item.dt[0]
         residual = increment - relaxation[0] * dt * sde.velocity(x, item)
-        root = sde.noise_root(x, item)
-        if root.ndim == 1:
+        span = dt * relaxation[1]
+        if len(sde.noise_shape) == 2 and not sde.constant_noise:
+            scatter = residual[:, None] * residual + pair.noise
+            squares, log_root = _against(sde.noise_covariance(x, item), scatter)
+        elif (root := sde.noise_root(x, item)).ndim == 1:
             variances = jnp.sum(pair.noise * jnp.eye(len(x)), -1)
             squares, log_root = jnp.sum((residual**2 + variances) / root**2), jnp.log(root).sum()
         else:
@@ -158,7 +185,6 @@ def at_one_node(
             log_root = log_diagonal(root)
         if uncertainty is not None:
             squares += (relaxation[0] * dt) ** 2 * uncertainty(x, item)
-        span = dt * relaxation[1]
         return -0.5 * squares / span - log_root - len(x) * (0.5 * jnp.log(span) + _HALF_LOG_TAU)
 
     return log_density

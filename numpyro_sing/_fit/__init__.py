@@ -13,4 +13,4 @@ from .refinement import refine
 from .run import Run
 from .site_chains import site_chains
 from .state import SINGState
-from .step_errors import StepErrors, accurate_step, step_errors
+from .step_errors import StepErrors, accurate_step, is_coarse, step_errors

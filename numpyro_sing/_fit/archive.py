@@ -4,8 +4,9 @@ A file holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``ce
 ``relaxation``; ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; and where they
 exist ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
 ``posterior/chains/<path>/<field>``. Version 2 adds ``passing``, ``correction`` and ``choices`` to
-the header, and ``scaffolds/<path>``, ``grids/<site>/<field>`` and ``points/<site>``. A change to
-these, or to what they mean, needs a new version and a migration in ``_read``.
+the header, and ``scaffolds/<path>``, ``grids/<site>/<field>``, ``points/<site>`` and
+``effects/<state or posterior>/<field>``. A change to these, or to what they mean, needs a new
+version and a migration in ``_read``.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from .._hyper import Posterior, stored
 from .._jax import as_key, float64
 from .._model import Choices, Layout, Member, Passing, Structure, TermKind
 from .._particles import Method, Sampler
+from .._paths import Gaussians
 from .._warnings import SINGWarning, warn
 from ..chain import Chain
 from ..distributions import Cuts
@@ -56,7 +58,7 @@ def _chain_arrays(prefix: str, chains: dict[str, Any]) -> dict[str, Any]:
 
 def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
     state, structure = saved.fit.state, saved.fit.state.structure
-    choices = structure.choices
+    choices, holders = structure.choices, {"state": state, "posterior": state.posterior}
     arrays = {
         "losses": saved.losses,
         "rng_key": jax.random.key_data(state.rng_key),
@@ -64,6 +66,9 @@ def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
         **_chain_arrays("chains", state.chains),
         **{f"ambiguous/{name}": flags for name, flags in saved.tied.items()},
         **stored(state.search),
+        **_chain_arrays(
+            "effects", {name: own.effects for name, own in holders.items() if own and own.effects}
+        ),
         **{f"scaffolds/{name}": own for name, own in state.layout.scaffolds.items()},
         **_chain_arrays("grids", {name: choices.grids[name] for name in choices.revisable}),
         **{f"points/{name}": points for name, points in choices.points.items()},
@@ -185,15 +190,25 @@ def _rebuild(
     def chains(prefix: str) -> dict[str, Chain]:
         return {n: Chain(*(arrays[f"{prefix}/{n}/{f}"] for f in Chain._fields)) for n in names}
 
+    def effects(holder: str) -> Gaussians | None:
+        found = _under(f"effects/{holder}/", arrays)
+        return Gaussians(**found) if found else None
+
     posterior = None
     if header["method"]:
         fields = {field: arrays[f"posterior/{field}"] for field in _POSTERIOR}
-        posterior = Posterior(**fields, chains=chains("posterior/chains"), method=header["method"])
+        posterior = Posterior(
+            **fields,
+            chains=chains("posterior/chains"),
+            effects=effects("posterior"),
+            method=header["method"],
+        )
     state = SINGState(
         structure=Structure((), (), (), None),
         chains=chains("chains"),
         rng_key=as_key(arrays["rng_key"]),
         search={name: arrays[name] for name in arrays if name.startswith(("search/", "optim/"))},
+        effects=effects("state"),
         layout=Layout({}, {}),
         posterior=posterior,
         **{field: arrays[field] for field in _PLAIN},

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._hyper import (
+    MARGINAL_LIMIT,
     NEWTON_LIMIT,
     TIGHT,
     Collapsed,
@@ -15,13 +16,16 @@ from .._hyper import (
     Peak,
     Point,
     Progress,
+    Summit,
+    can_search_over,
     find_peak,
     infer_posterior,
+    maximise_marginal,
     round_size,
 )
 from .._jax import generator
 from .._model import per_coordinate
-from .._particles import LARGE_WORK, Pilot, bound_of, obstacle, visits_rivals, work
+from .._particles import LARGE_WORK, Pilot, Setting, bound_of, obstacle, visits_rivals, work
 from .._warnings import ApproximationWarning, warn
 from .state import Correction
 
@@ -46,12 +50,13 @@ class Corrector:
     ) -> None:
         self.run, self.method, self.particles, self.tied = run, method, particles, tied
         self.structure, self.random = run.state.structure, generator(run.state.rng_key, 5)
-        self.collapsed = Collapsed(run.problem, run.state.centred)
+        self.collapsed = Collapsed(run.problem, run.state.centred, effects=run.state.effects)
         self.modes_answered = False
+        self.summit: Summit | None = None  # of the bound, for ``param`` sites beside sampled ones
 
     def __call__(self) -> Correction:
         structure, learner = self.structure, self.run.learner
-        if structure.gaussian:
+        if structure.exact:
             found = self.uncorrected()
             error = found.error if structure.sampled else 0.0
             return found._replace(error=error, gap=0.0, corrected=True)
@@ -62,7 +67,9 @@ class Corrector:
 
         self.run.bar.set_description("Correcting")
         fixed = obstacle(structure) if any(path.gp for path in structure.paths) else None
-        if self.run.slack and obstacle(structure):  # whole paths have no density without it
+        if (self.run.slack or structure.effects) and obstacle(
+            structure
+        ):  # whole paths cannot serve
             return self._approximate(obstacle(structure), None)
         if structure.minibatch is not None:
             fixed = "the trials come in minibatches"
@@ -71,7 +78,7 @@ class Corrector:
         elif structure.num_coordinates > NEWTON_LIMIT and not learner.has_curvature:
             fixed = f"its {structure.num_coordinates} hyperparameters are learned by EM"
         repeated, modes = bool(structure.hypers) and not fixed, any(map(np.any, self.tied.values()))
-        setting = self.run.here()
+        setting = self._setting()
         pilot = Pilot(
             self.run.problem, setting, self.particles, self.random, repeated=repeated, modes=modes
         )
@@ -91,7 +98,7 @@ class Corrector:
         structure = self.structure
         alone = structure.mesh is None or not structure.mesh.is_multi_process
         plain = not (
-            structure.hypers or structure.minibatch or structure.gaussian or obstacle(structure)
+            structure.valued or structure.minibatch or structure.gaussian or obstacle(structure)
         )
         return plain and alone and self.particles is None and work(structure) > LARGE_WORK
 
@@ -106,8 +113,43 @@ class Corrector:
 
     def _peak_of_bound(self, free: np.ndarray) -> tuple[Point, np.ndarray]:
         learner, state = self.run.learner, self.run.state
-        mode = self.collapsed.at(learner.position(state), state.chains, TIGHT)
-        return mode, learner.curvature(self.collapsed, mode, state, free)
+        if self.summit is None:
+            mode = self.collapsed.at(learner.position(state), state.chains, TIGHT)
+            if not self._is_mixed():
+                return mode, learner.curvature(self.collapsed, mode, state, free)
+            whole = learner.curvature(self.collapsed, mode, state, np.ones(len(free), bool))
+            self.summit = maximise_marginal(self.collapsed, mode, whole)
+            self.collapsed = self.collapsed.from_point(self.summit.point)
+            self.run.state = learner.placed(self.run.problem, state, self.summit.point)
+        return self.summit.point, self.summit.curvature[np.ix_(free, free)]
+
+    def _is_mixed(self) -> bool:
+        """Whether ``param`` sites stand beside sampled ones that can be integrated out."""
+        count = sum(hyper.size for hyper in self.structure.sampled)
+        mixed = 0 < count < self.structure.num_coordinates and self.run.learner.guide is None
+        return mixed and count <= MARGINAL_LIMIT and can_search_over(self.structure)
+
+    def _information(self, curvature: np.ndarray) -> list[list[float]] | None:
+        """That of the ``param`` sites, from the curvature in all coordinates."""
+        own = ~per_coordinate(self.structure, "sampled")
+        if not 0 < own.sum() <= NEWTON_LIMIT:
+            return None
+        return np.linalg.inv(np.linalg.inv(curvature)[np.ix_(own, own)]).tolist()
+
+    def _setting(self) -> Setting:
+        """The bound's optimum, with any random effects integrated out."""
+        if self._is_mixed():
+            point = self._peak_of_bound(np.ones(self.structure.num_coordinates, bool))[0]
+        elif self.structure.effects:
+            point = self.collapsed.at(
+                self.run.learner.position(self.run.state),
+                self.run.state.chains,
+                TIGHT,
+                gradient=False,
+            )
+        else:
+            return self.run.here()
+        return point.values, point.solution
 
     def _sample(
         self, collapsed: Collapsed, mode: Point, curvature: np.ndarray, **exact: Any
@@ -128,7 +170,9 @@ class Corrector:
         if not self.structure.sampled or self.run.learner.guide is not None:
             return Correction(-self.run.losses[-1])
         free = per_coordinate(self.structure, "sampled")
-        return Correction(*self._sample(self.collapsed, *self._peak_of_bound(free)))
+        mode, curvature = self._peak_of_bound(free)
+        information = None if self.summit is None else self._information(self.summit.curvature)
+        return Correction(*self._sample(self.collapsed, mode, curvature), information=information)
 
     def _approximate(self, reason: str | None, pilot: Pilot | None) -> Correction:
         gap, error = None, 0.0
@@ -168,7 +212,9 @@ class Corrector:
             found = self._sample_around(peak, pilot, None if regressed else exact, sampled, noise)
         else:
             found = self._move_to(peak, pilot)
-        return self._verdict(pilot, *found, trouble or pilot.collapse())
+        own = peak.collapsed.tilt is not None or self.summit is not None
+        verdict = self._verdict(pilot, *found, trouble or pilot.collapse())
+        return verdict._replace(information=self._information(peak.curvature) if own else None)
 
     def _exact_peak(self, pilot: Pilot, exact: Exact, sampled: np.ndarray, regressed: bool) -> Peak:
         noise = math.sqrt(pilot.spread.variance)
@@ -187,12 +233,15 @@ class Corrector:
             self.random,
             last_runs=0 if rough else int(_ROUND_WORK / 3 / pilot.cost) + 1,
             least_width=_SURFACE_WIDTH if regressed else _PEAK_WIDTH,
+            marginal=self.summit is not None,
         )
 
     def _move_to(self, peak: Peak, pilot: Pilot) -> tuple[float, float]:
         """Make the peak the estimate. Returns the log-likelihood there, and its error."""
         run = self.run
-        point = self.collapsed.at(peak.point.position, peak.point.solution.chains, TIGHT)
+        point = self.collapsed.from_point(peak.point).at(
+            peak.point.position, peak.point.solution.chains, TIGHT
+        )
         run.state = run.learner.placed(run.problem, run.state, point)
         run.rebase(-point.value)
         pilot.moved_to((point.values, point.solution))

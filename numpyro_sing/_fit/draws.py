@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,14 +27,14 @@ from .._model import (
     read,
     to_values,
 )
-from .._particles import exact_paths
-from .._paths import solve, solve_batch
+from .._particles import effects_and_paths, exact_paths
+from .._paths import Gaussians, solve, solve_batch
 from ..chain import sample
 from ..data import Clock
 from ..distributions import hold_last
 from .engine import Engine
 from .facts import describe
-from .state import Correction, SINGState
+from .state import Correction, SINGState, fitted_values
 
 Summary = Callable[[Reading, Array], Any]
 _CHUNK_NUMBERS = 2**20
@@ -112,6 +113,10 @@ class Fit:
         return (self.state.posterior or self.state).chains
 
     @property
+    def effects(self) -> Gaussians | None:
+        return (self.state.posterior or self.state).effects
+
+    @property
     def whole(self) -> Values:
         """Plate indices under which the model sees every trial."""
         batch = self.state.structure.minibatch
@@ -124,9 +129,7 @@ class Fit:
     @property
     def values(self) -> Values:
         """The fitted hyperparameters; sampled ones are at their unconstrained posterior mean."""
-        if self.state.posterior is not None:
-            return to_values(self.problem, self.state.posterior.centre, self.state.centred)[0]
-        return self.learner.central_values(self.problem, self.state)
+        return fitted_values(self.learner, self.problem, self.state)
 
     @property
     def inducing(self) -> dict[str, Inducing]:
@@ -205,11 +208,30 @@ class Fit:
         random = generator(key)
         numbers = sum(chain.mean.size for chain in self.chains.values())
         numbers += sum(term.size for term in self.state.structure.terms)
-        size = 1 if sampled else math.ceil(count / math.ceil(count * numbers / _CHUNK_NUMBERS))
+        size = (
+            1
+            if sampled or self.effects
+            else math.ceil(count / math.ceil(count * numbers / _CHUNK_NUMBERS))
+        )
         keys = random.integers(2**32, size=(-(-count // size), size, 2), dtype=np.uint32)
         drawn = self._hyperparameter_draws(random, count, shuffled) if sampled else None
         settings: Any
-        if (sampler := self.correction.sampler) is not None:
+        sampler = self.correction.sampler
+        if self.effects is not None:
+            hypers = {hyper.name: self.values[hyper.name] for hyper in self.state.structure.hypers}
+            each = effects_and_paths(
+                self.problem,
+                sampler,
+                drawn or itertools.repeat(hypers, count),
+                self.chains,
+                self.effects,
+                random,
+            )
+            settings = (
+                (own, chains, {}, jax.tree.map(lambda a: a[None], paths))
+                for own, chains, paths in each
+            )
+        elif sampler is not None:
             exact = exact_paths(
                 self.problem, sampler, self.values, self.chains, drawn, (len(keys), size), random
             )

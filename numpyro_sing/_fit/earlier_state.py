@@ -81,7 +81,7 @@ def rebind(
             return *resume(engine, state, args, kwargs), False
         stamps = (
             stamp([problem.data[i] for i in structure.consulted if i < len(problem.data)]),
-            stamp(problem.data if structure.hypers else []),
+            stamp(problem.data if structure.valued else []),
         )
     # The caller's jit turns numbers into arrays, and positions then mean other arguments.
     if structure.consulted and len(problem.data) == structure.num_data:
@@ -90,8 +90,8 @@ def rebind(
             with jax.core.eval_context():
                 return *resume(engine, state, args, kwargs), False
         require(same, _OTHER_INDICES)
-    same = same_stamp(stamps[1], state.layout.data) if structure.hypers else True
+    same = same_stamp(stamps[1], state.layout.data) if structure.valued else True
     layout = (
-        state.layout._replace(data=jax.device_put(stamps[1])) if structure.hypers else state.layout
+        state.layout._replace(data=jax.device_put(stamps[1])) if structure.valued else state.layout
     )
     return problem.replace(structure=structure, layout=layout), state.replace(layout=layout), same

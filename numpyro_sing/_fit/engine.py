@@ -9,15 +9,21 @@ import numpy as np
 from jaxtyping import Array
 
 from .._bound import Options
-from .._hyper import EM, GuidedEM, Learner, PathsOnly, QuasiNewton
+from .._hyper import (
+    EM,
+    SEARCH_LIMIT,
+    EffectsOnly,
+    GuidedEM,
+    Learner,
+    PathsOnly,
+    QuasiNewton,
+    can_search_over,
+)
 from .._model import Binder, Choices, Problem, Structure
 from .._paths import solve_batch
 from .given import read_given
 from .prepare import Earlier, Prepared, prepare
 from .state import SINGState
-
-_SEARCH_LIMIT = 500  # hyperparameters; the search keeps and solves a dense matrix of this size
-_NETWORK_LIMIT = 100  # with a pytree among them: a network's surface defeats the search
 
 
 class Engine:
@@ -49,18 +55,21 @@ class Engine:
         return prepare(self.binder, args, kwargs, key, given, self.options, earlier, choices)
 
     def learner(self, structure: Structure) -> Learner:
-        if (key := (structure.hypers, structure.minibatch is None)) not in self._learners:
+        if (
+            key := (structure.hypers, structure.effects, structure.minibatch is None)
+        ) not in self._learners:
             self._learners[key] = self._new_learner(structure)
         return self._learners[key]
 
     def _new_learner(self, structure: Structure) -> Learner:
         size, sampled = structure.num_coordinates, sum(hyper.size for hyper in structure.sampled)
-        if sampled and (self.guide is not None or structure.minibatch or sampled > _SEARCH_LIMIT):
+        if sampled and (self.guide is not None or structure.minibatch or sampled > SEARCH_LIMIT):
             return GuidedEM(self.step_size, self.optim, self.guide)
-        network = size > _NETWORK_LIMIT and any(len(hyper.shapes) > 1 for hyper in structure.hypers)
-        if structure.minibatch or network or size > _SEARCH_LIMIT or (size and self.optim):
+        if structure.minibatch or not can_search_over(structure) or (size and self.optim):
             return EM(self.step_size, self.optim, self.optim_steps)
-        return QuasiNewton(self.step_size) if size else PathsOnly(self.step_size)
+        if size:
+            return QuasiNewton(self.step_size)
+        return (EffectsOnly if structure.effects else PathsOnly)(self.step_size)
 
     def checksum(self, problem: Problem, state: SINGState) -> float:
         """The ELBO of the state's chains, which changes with the model and with the data."""

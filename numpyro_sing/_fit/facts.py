@@ -9,7 +9,7 @@ from .._model import Problem, Values, read
 from ..distributions import grid_site, kept_points
 
 
-@compiled()
+@compiled(brief=True)
 def describe(problem: Problem, values: Values) -> dict[str, Any]:
     """By site: times and bounds. By path: real points and known first states. GPs are at zero."""
     reading, paths = read(problem, values), problem.structure.paths

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._bound import Chains
 from .._jax import as_key, generator, new_key
 from .._model import Choices, PathKind, Problem, outlines
-from .._paths import first_chains, follow_data
+from .._paths import first_chains, first_effects, follow_data
 from .engine import Engine
 from .given import read_given
 from .prepare import Prepared, centres
@@ -49,16 +49,30 @@ def first_state(
     anneal &= any(path.kind == PathKind.GENERAL for path in structure.paths)
     random, batch = generator(key, 2), structure.all_batches()[0]
     values, corrected = prepared.survey.values | batch, can_correct(structure, engine.options)
-    problem, medians = first_slack(problem, values, prepared.survey.outlines, corrected, random)
+    problem, medians = first_slack(
+        problem, values, prepared.survey.outlines, engine.options, random
+    )
     if not batch:
         prepared = prepared._replace(given_paths=medians | prepared.given_paths)
     chains, relaxation = _start(prepared._replace(problem=problem), random, anneal)
     if not batch and not anneal:
         problem, chains = lower_scaffolds(problem, values, chains, corrected)
     structure = problem.structure
+    effects = first_effects(structure, prepared.survey.free)
     step_sizes, step, centred = jax.device_put((np.ones(structure.groups), np.int64(0), np.True_))
     relaxed = jax.device_put(np.float64(relaxation))
-    fields = structure, chains, step_sizes, step, key, centred, relaxed, search, problem.layout
+    fields = (
+        structure,
+        chains,
+        step_sizes,
+        step,
+        key,
+        centred,
+        relaxed,
+        search,
+        effects,
+        problem.layout,
+    )
     return problem, learner.begin(problem, SINGState(*fields))
 
 

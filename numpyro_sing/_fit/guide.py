@@ -13,8 +13,11 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
+from .._hyper import MAX_INNER_STEPS
 from .._jax import float64, has_tracers, narrow, widen
-from .._model import Path, Values, columns_of, constrain, per_coordinate, unflatten
+from .._model import Path, Values, at_effects, columns_of, constrain, per_coordinate, unflatten
+from .._particles import GUIDING
+from .._paths import integrate
 from .._warnings import SINGWarning, warn
 from ..chain import Chain, of_states
 from ..distributions import GaussMarkovChain, grid_site, take_rows
@@ -164,20 +167,22 @@ class Guide:
                 SINGWarning,
             )
         draws: Values = {}
-        if structure.sampled:
-            if source is None:
-                raise ValueError(
-                    "sing.guide cannot tell which data these params were fitted to. Keep their "
-                    "result, do not pass them through jit, or use a separate SING for each data "
-                    "set."
-                )
+        if source is None and (structure.sampled or structure.effects):
+            raise ValueError(
+                "sing.guide cannot tell which data these params were fitted to. Keep their "
+                "result, do not pass them through jit, or use a separate SING for each data set."
+            )
+        if source is not None and structure.sampled:
             if fit.learner.guide is None:
                 draws = _sample_gaussian(source, params, values)
             else:
                 with handlers.trace() as sites:
                     fit.learner.guide(*args, **(kwargs | self._static_kwargs))
                 draws = {hyper.name: sites[hyper.name]["value"] for hyper in structure.sampled}
-            chains, moments = _conditional(source, values | draws, chains)
+        if structure.effects:
+            draws |= _sample_effects(source or fit, values | draws)
+        if draws:
+            chains, moments = _conditional(source or fit, values | draws, chains)
 
         for name, parts in moments.items():
             noise: Any = _auxiliary(
@@ -188,7 +193,7 @@ class Guide:
         bounds: Values = {}
         if any(path.bounded for path in structure.paths):
             with float64():
-                hypers = {hyper.name: (values | draws)[hyper.name] for hyper in structure.hypers}
+                hypers = {hyper.name: (values | draws)[hyper.name] for hyper in structure.valued}
                 bounds = describe(fit.problem, jax.tree.map(widen, hypers) | fit.whole)["bounds"]
         return draws | _sample_paths(fit, chains, masks, narrow(bounds))
 
@@ -213,6 +218,24 @@ def _sample_gaussian(fit: Fit, params: Values, known: Values) -> Values:
         event_dim = sites[name]["fn"].event_dim
         share = log_jacobians[name] / np.prod(value.shape[: value.ndim - event_dim])
         draws[name] = numpyro.sample(name, dist.Delta(value, -share, event_dim))
+    return draws
+
+
+def _sample_effects(fit: Fit, known: Values) -> Values:
+    structure, start = fit.state.structure, fit.effects
+    assert start is not None
+    noise = _auxiliary("sing_effects", dist.Normal().expand(start.mean.shape).to_event(2))
+    with float64():
+        known = jax.tree.map(widen, jax.lax.stop_gradient(known))
+        own: Any = integrate(
+            fit.problem, known, fit.chains, start, GUIDING, MAX_INNER_STEPS
+        ).solution.effects
+        values, log_jacobian, _ = at_effects(fit.problem, known, own.at(widen(noise)))
+        log_jacobian = log_jacobian.sum() + jnp.log(jnp.diagonal(own.root, axis1=1, axis2=2)).sum()
+    draws = {}
+    for effect in structure.effects:
+        value, share = narrow((values[effect.name], log_jacobian / len(structure.effects)))
+        draws[effect.name] = numpyro.sample(effect.name, dist.Delta(value, -share, value.ndim))
     return draws
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._bound import Options, plan, with_rules
+from .._hyper import can_search_over
 from .._jax import check_agreement, contents, has_tracers
 from .._model import (
     TRACED,
@@ -24,10 +25,12 @@ from .._model import (
     Survey,
     TermKind,
     Values,
+    by_trial_shaped,
     check_padding,
     check_rounding,
     check_survey,
     digest,
+    find_effects,
     locate,
     needs_nan_guard,
     split_arguments,
@@ -41,6 +44,8 @@ from ..distributions import Undecided
 from .choosing import first_grids, paths_to_join, refuse_minibatched_grids
 from .given import given_paths
 from .scaffolding import with_floors, with_scaffolds
+
+_FEW_EFFECTS = 8  # values, which cost less if they are sampled with the other sites
 
 
 class Prepared(NamedTuple):
@@ -128,11 +133,11 @@ class Earlier(NamedTuple):
     scaffolds: Values
     passing: tuple[Passing, ...] = tuple(Passing)
 
-    def check(self, structure: Structure) -> Values:
-        """Return its paths as starting values."""
-        now = structure.signature()
+    def check(self, structure: Structure, kinds: bool = True) -> Values:
+        """Return its paths as starting values. Without ``kinds``, only shapes have to match."""
+        now, start = structure.signature(), 0 if kinds else 1
         for name in self.sites | now:
-            if self.sites.get(name) != now.get(name):
+            if self.sites.get(name, [])[start:] != now.get(name, [])[start:]:
                 raise ValueError(
                     f"{self.description} is of a different model or shape: site '{name}' was "
                     f"{self.sites.get(name, 'absent')} and is now {now.get(name, 'absent')}. Use "
@@ -155,7 +160,7 @@ def _locate(problem: Problem, values: Values) -> Problem:
         {name: owner for own in found.values() for name, owner in own.owners.items()},
         {name: own.rows for name, own in found.items()},
         stamp([problem.data[i] for i in consulted]),
-        stamp(problem.data if structure.hypers else []),
+        stamp(problem.data if structure.valued else []),
     )
     paths = tuple(path._replace(summands=found[path.name].summands) for path in structure.paths)
     structure = dataclasses.replace(
@@ -189,6 +194,22 @@ def _probe(prepared: Prepared) -> Problem:
     )
 
 
+def _with_effects(
+    problem: Problem, values: Values, options: Options, earlier: Earlier | None
+) -> Problem:
+    structure = problem.structure
+    if earlier is not None:
+        names = [name for name, site in earlier.sites.items() if site[0].startswith("effect")]
+        problem = find_effects(problem, values, names) if names and structure.separable else problem
+        earlier.check(problem.structure)
+        return problem
+    own = (h.size for h in structure.hypers if by_trial_shaped(h, structure.paths[0].batch_shape))
+    if not (options.effects and structure.separable and sum(own) > _FEW_EFFECTS):
+        return problem
+    found = find_effects(problem, values, None)
+    return found if can_search_over(found.structure) else problem
+
+
 def prepare(
     binder: Binder,
     args: tuple,
@@ -216,10 +237,12 @@ def prepare(
     check_rounding([*arguments.given, *held], found.facts["grid"])
     for caution in found.structure.cautions:
         warn(caution, SINGWarning)
-    given = given if earlier is None else earlier.check(found.structure)
+    given = given if earlier is None else earlier.check(found.structure, kinds=False)
     problem = _locate(problem.replace(structure=found.structure), found.values)
     prepared = Prepared(problem, found, given_paths(found, given))
-    structure = plan(_probe(prepared).structure, options)
+    problem = _probe(prepared)
+    problem = _with_effects(problem, found.values, options, earlier)
+    structure = plan(problem.structure, options)
     if earlier is None:
         return prepared._replace(
             problem=with_floors(problem.replace(structure=structure), found.outlines)

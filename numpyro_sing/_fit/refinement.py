@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._bound import Chains
-from .._model import Choices, Path, Values, columns_of, digest, to_values
+from .._model import Choices, Path, Values, columns_of, digest
 from .._warnings import ApproximationWarning, held_warnings, warn
 from ..distributions import Cuts, cuts_at
 from .given import shown_name
@@ -37,15 +36,8 @@ class _Estimates(NamedTuple):
     num_hypers: int  # these come first, and then the paths at their given times
 
 
-def _fitted(run: Run) -> tuple[Values, Chains]:
-    if (posterior := run.state.posterior) is None:
-        values, solution = run.here()
-        return values, solution.chains
-    return to_values(run.problem, posterior.centre, run.state.centred)[0], posterior.chains
-
-
 def _estimates(run: Run) -> _Estimates:
-    state, structure, chains = run.state, run.state.structure, _fitted(run)[1]
+    state, structure, chains = run.state, run.state.structure, run.fitted()[1]
     means, sds = [np.zeros(0)], [np.zeros(0)]
     if run.learner.has_curvature:
         means = [
@@ -115,7 +107,7 @@ def _finer_grids(run: Run, level: float) -> dict[str, Cuts]:
     """Sites that have one grid now, and may be joined, keep one."""
     choices, errors = (
         run.state.structure.choices,
-        step_errors(run.problem, *_fitted(run), jacobians=True),
+        step_errors(run.problem, *run.fitted(), jacobians=True),
     )
     wanted: dict[int, np.ndarray] = {}
     for path in run.state.structure.paths:
@@ -130,24 +122,40 @@ def _finer_grids(run: Run, level: float) -> dict[str, Cuts]:
     return {n: _spread_evenly(c, wanted[digest(c)]) for n, c in each.items() if digest(c) in wanted}
 
 
+def _moved(values: np.ndarray, path: Path, old: Choices, new: Choices) -> np.ndarray:
+    """``(B, T, k)`` values of a path, interpolated on its new grid."""
+    if (name := shown_name(new, path.members[0].name)) not in new.grids:
+        return values
+    before, after = (
+        _by_trial(c.interval + c.fraction, path) for c in (old.grids[name], new.grids[name])
+    )
+    trials = zip(after, before, values, strict=True)
+    return np.swapaxes(
+        [[np.interp(a, b, column) for column in own.T] for a, b, own in trials], 1, 2
+    )
+
+
 def warm_start(run: Run, choices: Choices) -> Values:
     """The fit as ``init_params`` for a model with other choices."""
-    structure, (values, chains) = run.state.structure, _fitted(run)
-    given = {hyper.name: values[hyper.name] for hyper in structure.hypers}
+    structure, (values, chains) = run.state.structure, run.fitted()
+    given = {hyper.name: values[hyper.name] for hyper in structure.valued}
     for path in () if structure.minibatch else structure.paths:
-        mean, name = np.asarray(chains[path.name].mean), shown_name(choices, path.members[0].name)
-        if name in choices.grids:
-            old, new = (
-                _by_trial(c.interval + c.fraction, path)
-                for c in (structure.choices.grids[name], choices.grids[name])
-            )
-            each = [
-                [np.interp(a, b, state) for state in trial.T]
-                for a, b, trial in zip(new, old, mean, strict=True)
-            ]
-            mean = np.swapaxes(each, 1, 2)
+        mean = _moved(np.asarray(chains[path.name].mean), path, structure.choices, choices)
         given[f"{path.name}_sing_mean"] = mean.reshape(*path.batch_shape, *mean.shape[1:])
     return given
+
+
+def _ties_on(old: Run, new: Run) -> dict[str, np.ndarray]:
+    """The flags of rival modes, moved to another grid."""
+    path, flags = old.state.structure.paths[0], next(iter(old.tied.values()), None)
+    if flags is None:
+        return {}
+    return {
+        path.name: _moved(
+            1.0 * flags[..., None], path, old.state.structure.choices, new.state.structure.choices
+        )[..., 0]
+        > 0.5
+    }
 
 
 def _size(grids: dict[str, Cuts]) -> int:
@@ -181,9 +189,11 @@ def _next_grids(run: Run, level: float, growth: float) -> tuple[dict[str, Cuts] 
 
 
 def _refine_grids(begin: Begin, run: Run, finish: Finish) -> _Round:
+    run.restarts = 0
     now, level, ratio, left = _fit(run, None), _FIRST_LEVEL, 1.0, np.inf
     for number in range(_ROUNDS):
-        grids, level = _next_grids(now.run, level * ratio, _LEAST_GROWTH if number else 0.0)
+        grids, lower = _next_grids(now.run, level * ratio, _LEAST_GROWTH if number else 0.0)
+        ratio, level = lower / level, lower
         if grids is None:
             return now
         if _size(grids) > _MOST_POINTS:
@@ -191,6 +201,8 @@ def _refine_grids(begin: Begin, run: Run, finish: Finish) -> _Round:
         choices, before = now.run.state.structure.choices.replace(grids=grids), now.estimates
         with held_warnings():  # those of the first round, again
             run = begin(warm_start(now.run, choices), choices)
+        if number:  # other starts were tried on the first accurate grid
+            run.restarts, run.tied = 0, _ties_on(now.run, run)
         now = _fit(run, finish)
         if number:
             left = _shift(before, now.estimates, now.noisy) * ratio / (1 - ratio)

@@ -7,17 +7,17 @@ from collections.abc import Callable
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._bound import check_quadrature, with_light_nodes
-from .._hyper import SLOW_TOLERANCE, Progress
+from .._bound import Chains, check_quadrature, with_light_nodes
+from .._hyper import SLOW_TOLERANCE, Progress, in_priors
 from .._jax import generator
-from .._model import POSITIVE_REMEDY, Problem, outlines, to_values
+from .._model import POSITIVE_REMEDY, Problem, Values, outlines
 from .._paths import challenge
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
-from .checks import check_independence, check_noise, check_slack
+from .checks import check_independence, check_noise, check_sampled, check_slack
 from .correction import Corrector
 from .engine import Engine
 from .scaffolding import can_correct, review_scaffolds
-from .state import Correction, SINGState
+from .state import Correction, SINGState, fitted_values
 from .step_errors import check_grid
 
 _MAX_RESTARTS = 3
@@ -33,12 +33,14 @@ class Run(Progress):
         learner = engine.learner(state.structure)
         super().__init__(learner, problem, state.replace(posterior=None), num_steps, bar)
         self.engine = engine
+        if learner.has_curvature and in_priors(state.structure).any():
+            self.problem = problem.replace(holding=np.True_)
         self.may_refine &= engine.options.num_nodes is None
         self.converged = False
         self.tied: dict[str, np.ndarray] = {}
         self.quadrature_error = 0.0
         self.correction: Correction | Callable[[], Correction] = Correction()
-        self._restarts, self._rounds = _MAX_RESTARTS, _SCAFFOLD_ROUNDS
+        self.restarts, self._rounds = _MAX_RESTARTS, _SCAFFOLD_ROUNDS
 
     def optimize(self) -> bool:
         converged = self.climb()
@@ -53,6 +55,7 @@ class Run(Progress):
     def finish(self, method: str | None) -> None:
         """Once it is optimised. An interrupt from here on leaves a fit that has not converged."""
         converged, self.converged = self.converged, False
+        self.problem = self.problem.replace(holding=np.False_)
         if not converged:
             reason = self.stuck or (
                 f"It took all {self.num_steps} steps. Raise num_steps, or go on from "
@@ -107,21 +110,23 @@ class Run(Progress):
         structure = self.state.structure
         if (
             adaptive
-            and self._restarts
+            and self.restarts
             and structure.separable
             and not (structure.unimodal or self.slack)
         ):
             self.bar.set_description("Trying other starts")
-            random = generator(self.state.rng_key, 3, self._restarts)
+            random = generator(self.state.rng_key, 3, self.restarts)
             found = challenge(
                 self.problem, values, solution, outlines(self.problem, values), random
             )
-            self._restarts = self._restarts - 1 if found.stuck else 0
+            self.restarts = self.restarts - 1 if found.stuck else 0
             self.tied = {self.state.structure.paths[0].name: found.tied}
             self.bar.set_description("")
             if found.chains is not None and self.left:
                 self.state = self.state.replace(chains=found.chains)
                 return True
+        if self.slack and can_correct(structure, self.engine.options):
+            return False  # the error of the expectations is far less than that of the slack
         check = check_quadrature(self.problem, values, solution)
         self.quadrature_error = check.error
         if not check.too_large:
@@ -138,14 +143,19 @@ class Run(Progress):
         warn(f"The expectations are inaccurate: a finer rule {effect}", ApproximationWarning)
         return False
 
+    def fitted(self) -> tuple[Values, Chains]:
+        """Of one minibatch, if there are several."""
+        if self.state.posterior is not None:
+            return fitted_values(
+                self.learner, self.problem, self.state
+            ), self.state.posterior.chains
+        values, solution = self.here()
+        return values, solution.chains
+
     def warn_of_approximations(self, modes_answered: bool = False) -> None:
-        if (posterior := self.state.posterior) is None:
-            values, solution = self.here()
-            chains = solution.chains
-        else:
-            values = to_values(self.problem, posterior.centre, self.state.centred)[0]
-            chains = posterior.chains
+        values, chains = self.fitted()
         check_grid(self.problem, values, chains)
+        check_sampled(self.state.structure, self.engine.guide is not None)
         if isinstance(self.correction, Correction) and not self.correction.corrected:
             check_slack(self.slack)
             check_noise(self.problem, values, chains)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._bound import Chains, Options, needs, without_closed_forms
+from .._bound import Chains, Options, needs, with_few_nodes, without_closed_forms
 from .._jax import compiled, mirrored_normals
 from .._model import Outline, Problem, Structure, Values, outlines, read
 from .._particles import obstacle
@@ -68,7 +68,7 @@ def with_floors(problem: Problem, outlines: dict[str, Outline]) -> Problem:
     return with_scaffolds(problem, floors) if floors else problem
 
 
-@compiled()
+@compiled(brief=True)
 def _simulate(problem: Problem, values: Values, firsts: Values, seed: Any) -> Values:
     sdes, found = read(problem, values).sdes, {}
     for name, first in firsts.items():
@@ -115,7 +115,7 @@ def first_slack(
     problem: Problem,
     values: Values,
     outlines: dict[str, Outline],
-    corrected: bool,
+    options: Options,
     random: np.random.Generator,
 ) -> tuple[Problem, dict[str, np.ndarray]]:
     """Slack as wide as the prior for thin nonlinear paths, and that prior's medians."""
@@ -130,8 +130,12 @@ def first_slack(
     if not names:
         return problem, {}
     chains = _prior_chains(problem, values, outlines, random)
-    found = needs(problem, values, chains, outlines, corrected)
+    found = needs(
+        problem, values, chains, outlines, corrected := can_correct(problem.structure, options)
+    )
     names = [name for name in names if found[name].slack.any()]
+    if corrected and options[:2] == (None, None):
+        problem = problem.replace(structure=with_few_nodes(problem.structure, names))
     scaffolds = {n: np.asarray(problem.layout.scaffolds[n]) + found[n].slack for n in names}
     return with_scaffolds(problem, scaffolds), {
         name: np.asarray(chains[name].mean) for name in names

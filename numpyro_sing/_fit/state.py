@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import jax
 
-from .._hyper import Iterate, Posterior
-from .._model import Layout
+from .._hyper import Iterate, Learner, Posterior
+from .._model import Layout, Problem, Values, to_values
 from .._particles import Sampler
+from .._paths import values_with
 
 
 @jax.tree_util.register_dataclass
@@ -32,3 +33,13 @@ class Correction(NamedTuple):
     gap: float | None = None
     corrected: bool = False
     sampler: Sampler | None = None  # draws exact paths, where the chains do not
+    information: list[list[float]] | None = None  # of the ``param`` sites, if not the bound's own
+
+
+def fitted_values(learner: Learner, problem: Problem, state: SINGState) -> Values:
+    """The hyperparameters and random effects; sampled ones at their unconstrained mean."""
+    if (posterior := state.posterior) is None:
+        return learner.central_values(problem, state)
+    return values_with(
+        problem, to_values(problem, posterior.centre, state.centred)[0], posterior.effects
+    )

@@ -92,7 +92,7 @@ def _step_error(
     return functools.reduce(jnp.fmax, parts), change
 
 
-@compiled("jacobians")
+@compiled("jacobians", brief=True)
 def _errors(
     problem: Problem, values: Values, chains: Chains, *, jacobians: bool
 ) -> dict[str, StepErrors]:
@@ -142,6 +142,11 @@ def step_errors(
     return jax.device_get(_errors(problem, values, chains, jacobians=jacobians))
 
 
+def is_coarse(errors: StepErrors) -> bool:
+    poor = np.sum(errors.excess > 1)
+    return bool(errors.excess.max() > _GROSS or poor > _MANY * np.sum(errors.dt > 0))
+
+
 def accurate_step(errors: StepErrors) -> float:
     """The longest step at which all but a few would have half the acceptable error."""
     real = errors.dt > 0
@@ -156,7 +161,7 @@ def check_grid(problem: Problem, values: Values, chains: Chains) -> None:
     for site, errors in step_errors(problem, values, chains).items():
         dt, excess, _ = errors
         poor = excess > 1
-        if excess.max() > _GROSS or poor.sum() > _MANY * np.sum(dt > 0):
+        if is_coarse(errors):
             trial, point = np.unravel_index(excess.argmax(), excess.shape)
             step = min(0.5 * accurate_step(errors), 0.5 * np.min(dt[poor] / excess[poor]))
             warn(

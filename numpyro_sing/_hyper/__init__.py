@@ -1,12 +1,23 @@
 """Hyperparameters: the collapsed bound, the ways of learning them, and their posterior."""
 
 from .bfgs import Search
-from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point
+from .collapsed import (
+    MAX_INNER_STEPS,
+    NEWTON_LIMIT,
+    SEARCH_LIMIT,
+    TIGHT,
+    Collapsed,
+    Point,
+    can_search_over,
+    measure_curvature,
+)
+from .effects_only import EffectsOnly
 from .em import EM, as_optimizer
 from .exact import Exact
 from .guided_em import GuidedEM
 from .learner import Iterate, Learner, stored, take_step
 from .marginal import collapsed_likelihood
+from .param_marginal import MARGINAL_LIMIT, Summit, in_priors, maximise_marginal
 from .paths_only import PathsOnly
 from .peak import Peak, find_peak, round_size
 from .posterior import METHODS, Posterior, infer_posterior

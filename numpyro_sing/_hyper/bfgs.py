@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._bound import Chains
+from .._jax import has_tracers
 from .collapsed import MAX_INNER_STEPS, TIGHT, Collapsed, Point
 
 MAX_FAILURES = 12  # refusals in a row, which shorten a step at least 4,000 times
@@ -77,7 +78,8 @@ def begin_search(collapsed: Collapsed, point: Point, curvature: np.ndarray) -> S
     )
 
 
-def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Search, Chains]:
+def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Search, Chains, Any]:
+    """Also returns the chains and the random effects' Gaussians at the search's position."""
     # The less there is to gain, the more exactly the chains have to be fitted to see it.
     patience = 1 + search.failures + (search.decrement < 1) + 10 * (search.decrement < 1e-2)
     point = collapsed.at(
@@ -86,7 +88,7 @@ def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Searc
         search.tolerance,
         steps=(collapsed.rough_steps * patience).clip(max=MAX_INNER_STEPS),
     )
-    traced = isinstance(point.elbo, jax.core.Tracer)
+    traced = has_tracers(point.elbo)
     xp: Any = jnp if traced else np
     found = (search, point.elbo, point.log_jacobian, point.gradient)
     search, elbo, log_jacobian, gradient = jax.tree.map(xp.asarray, found)
@@ -106,10 +108,12 @@ def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Searc
             failures=search.failures + 1,
         )
         if not traced and not accepted:
-            return refused, chains
+            return refused, chains, collapsed.effects
         curvature = _updated(xp, search.curvature, step, search.gradient - gradient)
         advanced = _aim(xp, search.trial, value, gradient, curvature, collapsed.reach(search.trial))
-    taken = (advanced, point.solution.chains)
+    taken = (advanced, point.solution.chains, point.solution.effects)
     if not traced:
         return taken
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), taken, (refused, chains))
+    return jax.tree.map(
+        lambda a, b: jnp.where(accepted, a, b), taken, (refused, chains, collapsed.effects)
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -11,8 +12,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._bound import Chains
-from .._particles import GUIDING, Estimator, Setting, summarise
-from .collapsed import Collapsed, Point
+from .._particles import GUIDING, Estimator, Setting, guiding_steps, summarise
+from .collapsed import MAX_INNER_STEPS, Collapsed, Point
 
 _NOISE_RUNS = 16  # give a standard deviation to a fifth
 
@@ -26,11 +27,14 @@ class Exact(NamedTuple):
         self, positions: np.ndarray, chains: Chains, tolerance: float = GUIDING, repeats: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
         """The bound and the mean of ``repeats`` estimates, with chains refitted from ``chains``."""
-        points = []
+        points, collapsed, steps = [], self.collapsed, MAX_INNER_STEPS
+        if tolerance >= GUIDING:
+            steps, fixed = guiding_steps(collapsed.problem)
+            collapsed = dataclasses.replace(collapsed, fixed=fixed)
 
         def settings() -> Iterator[Setting]:
             for position in positions:
-                point = self.collapsed.at(position, chains, tolerance, gradient=False)
+                point = collapsed.at(position, chains, tolerance, gradient=False, steps=steps)
                 points.append((point.elbo, point.log_jacobian))
                 self.tick()
                 yield from [(point.values, point.solution)] * repeats
@@ -42,6 +46,9 @@ class Exact(NamedTuple):
             by_trial = blocks.sum(2).reshape(len(positions), repeats, -1)
             totals += np.sum(logsumexp(by_trial, 1) - math.log(repeats), 1)
         return bounds, totals
+
+    def from_point(self, point: Point) -> Exact:
+        return self._replace(collapsed=self.collapsed.from_point(point))
 
     def noise(self, point: Point) -> float:
         """The standard deviation of one estimate."""

@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from .._bound import Chains
 from .._model import Problem, Structure, Survey, Values
-from .._paths import solve
-from .collapsed import Collapsed, Point, measure_curvature
+from .._paths import Gaussians, integrate, solve, values_with
+from .collapsed import MAX_INNER_STEPS, Collapsed, Point, measure_curvature
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,9 +29,14 @@ class Iterate:
     centred: Array
     relaxation: Array  # of the noise variance, which variational EM anneals to one
     search: Any  # the learner's own: where the hyperparameters are, and how it goes on
+    effects: Gaussians | None  # of the random effects
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def at(self, point: Point) -> Self:
+        """With the chains and the random effects of ``point``."""
+        return self.replace(chains=point.solution.chains, effects=point.solution.effects)
 
 
 class Learner(abc.ABC):
@@ -72,11 +77,18 @@ class Learner(abc.ABC):
         """The current hyperparameters, and what is added to the ELBO at them in the objective."""
 
     def central_values(self, problem: Problem, state: Any) -> Values:
-        """The current hyperparameters; under a guide, the mean of its draws."""
-        return self.values(problem, state)[0]
+        """The current values; of random effects and under a guide, the mean."""
+        return values_with(problem, self.values(problem, state)[0], state.effects)
 
     def loss(self, problem: Problem, state: Any) -> Array:
         values, extra = self.values(problem, state)
+        if state.effects is not None:
+            return -(
+                integrate(
+                    problem, values, state.chains, state.effects, 1e-6, MAX_INNER_STEPS
+                ).solution.elbo
+                + extra
+            )
         return -(solve(problem, values, state.chains, 1e-5, 0).elbo + extra)
 
     def position(self, state: Any) -> Any:
@@ -90,7 +102,7 @@ class Learner(abc.ABC):
 
     def placed(self, problem: Problem, state: Any, point: Point) -> Any:
         """The state with its hyperparameters and chains moved to ``point``."""
-        return state.replace(chains=point.solution.chains)
+        return state.at(point)
 
     def forget(self, search: Any, stale: Any) -> Any:
         """Drop what was learned of the objective if it is ``stale``, which may be traced."""

@@ -16,6 +16,7 @@ import numpy as np
 from .collapsed import TIGHT, Collapsed, Point
 from .exact import Exact
 from .mixture import normal_draws
+from .param_marginal import maximise_marginal
 from .surface import ALL_PRODUCTS, Tilt, regress
 
 _ROUNDS = 12
@@ -109,11 +110,13 @@ def find_peak(
     *,
     last_runs: int,
     least_width: float,
+    marginal: bool,
 ) -> Peak:
     """``noise`` is the standard deviation of one estimate at ``start``.
 
     Once the centre has settled, rounds of up to ``last_runs`` estimates make it precise. Their
-    points lie ``least_width`` standard deviations out, or more.
+    points lie ``least_width`` standard deviations out, or more. With ``marginal``, the peak is that
+    of the ``param`` sites' marginal likelihood.
     """
     dim, point, tilted = len(curvature), start, exact.collapsed
     now, is_last = _Round(round_size(dim), max(1.0, _NOISE_WIDTHS * noise), 1, noise), False
@@ -124,7 +127,9 @@ def find_peak(
             centre + now.width * _design(now.points, dim, random) @ axes.T,
             np.linalg.inv(axes),
         )
-        found = exact.at(positions, point.solution.chains, _TOLERANCE, now.repeats)
+        found = exact.from_point(point).at(
+            positions, point.solution.chains, _TOLERANCE, now.repeats
+        )
         rows = np.column_stack([positions, *found, np.full(now.points, now.repeats)])
         if len(rows := rows[np.isfinite(rows).all(1)]) < _FINITE * now.points:
             now = now._replace(width=now.width / 2)  # the model is not finite that far out
@@ -134,16 +139,21 @@ def find_peak(
         z, (bounds, estimates, repeats) = (seen[:, :dim] - centre) @ whiten.T, seen[:, dim:].T
         *terms, residual = regress(z, bounds, estimates, repeats / now.repeats, axes, now.noise)
         tilt = Tilt(centre, whiten, max(now.width, 1.0) * (math.sqrt(dim) + 3), *terms)
-        tilted = dataclasses.replace(tilted, tilt=tilt)
+        tilted = dataclasses.replace(tilted.from_point(point), tilt=tilt)
         here = tilted.at(centre, point.solution.chains, TIGHT)
-        if point is start:  # where the bound's own curvature is known
-            curvature = tilt.share * curvature - whiten.T @ tilt.bend @ whiten
+        if marginal:
+            point, curvature, gain = maximise_marginal(tilted, here, curvature)
+            curvature = _limited(curvature, axes)
         else:
-            curvature = tilted.curvature(here, whiten.T @ whiten, np.ones(dim, bool)).matrix
-        curvature = _limited(curvature, axes)
-        point = _climb(tilted, here, curvature, axes, now.width * (math.sqrt(dim) + 0.5))
+            if point is start:  # where the bound's own curvature is known
+                curvature = tilt.share * curvature - whiten.T @ tilt.bend @ whiten
+            else:
+                curvature = tilted.curvature(here, whiten.T @ whiten, np.ones(dim, bool)).matrix
+            curvature = _limited(curvature, axes)
+            point = _climb(tilted, here, curvature, axes, now.width * (math.sqrt(dim) + 0.5))
+            gain = point.value - here.value
         error = residual / math.sqrt(np.sum(repeats / now.repeats * np.mean(z**2, 1)))
-        if (gain := point.value - here.value) > (_FINAL if is_last else _SETTLED) + dim * error**2:
+        if gain > (_FINAL if is_last else _SETTLED) + dim * error**2:
             continue
         precise = error < _SLOPE_ERROR and (dim > ALL_PRODUCTS or gain < _SLOPE_ERROR**2)
         if is_last or not last_runs or precise:

@@ -17,6 +17,7 @@ from numpyro.infer import MCMC, NUTS
 from .._bound import Chains
 from .._jax import new_key
 from .._model import per_coordinate
+from .._paths import Gaussians
 from .._warnings import ApproximationWarning, warn
 from .collapsed import TIGHT, Collapsed, Point
 from .exact import Exact
@@ -46,6 +47,7 @@ class Posterior:
     elbo: Array
     k_hat: Array
     ess: Array
+    effects: Gaussians | None
     method: str = dataclasses.field(metadata={"static": True})
 
 
@@ -63,12 +65,12 @@ class _Whitened:
         tick: Callable[[], None],
         exact: Exact | None,
     ) -> None:
-        self.collapsed, self.chains, self.tick, self.exact = (
-            collapsed,
+        self.collapsed, self.chains, self.tick = (
+            collapsed.from_point(mode),
             mode.solution.chains,
             tick,
-            exact,
         )
+        self.exact = exact and exact.from_point(mode)
         self.free = per_coordinate(collapsed.problem.structure, "sampled")
         self.origin, self.axes = np.asarray(mode.position), np.zeros((len(self.free), len(axes)))
         self.axes[self.free] = axes
@@ -230,8 +232,9 @@ def infer_posterior(
         ess = found.ess
         if not found.reliable and trouble is None:
             trouble = (
-                f"{_weights(found)} The draws are of a Gaussian fitted to the posterior, and may "
-                'be too narrow or miss its skew. Use posterior="mcmc" for exact ones.'
+                f"{_weights(found)} The draws are of a Gaussian fitted to the posterior. Their "
+                "means may be wrong, and they may be too narrow or miss its skew. Use "
+                'posterior="mcmc" for exact ones.'
             )
         error = found.error if found.reliable else math.nan
         found = found._replace(draws=np.zeros((0, dim)), weights=np.zeros(0), error=error)
@@ -256,7 +259,7 @@ def infer_posterior(
     draws = density.origin[free] + found.draws @ axes.T
     arrays = (centre.position, triangle, draws, found.weights, centre.solution.chains)
     figures = tuple(np.float64(figure) for figure in (elbo, found.k_hat, ess))
-    fields: Any = (*jax.device_put(arrays + figures), chosen)
+    fields: Any = (*jax.device_put(arrays + figures), centre.solution.effects, chosen)
     return Posterior(*fields), found.evidence + float(np.linalg.slogdet(axes)[1]), found.error
 
 

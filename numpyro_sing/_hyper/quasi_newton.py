@@ -24,6 +24,7 @@ from .._model import (
 from .bfgs import MAX_FAILURES, Search, advance, begin_search
 from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
 from .learner import Learner
+from .param_marginal import in_priors
 from .progress import Progress
 
 _SEARCH_TOLERANCE = 1e-6  # nats a hyperparameter; far more for many of them and much data
@@ -36,7 +37,10 @@ class QuasiNewton(Learner):
     has_curvature = True
 
     def collapsed(self, problem: Problem, state: Any) -> Collapsed:
-        return Collapsed(problem, state.centred, self.fixed(state.step))
+        held = None
+        if not has_tracers(problem.holding) and problem.holding:
+            held = np.asarray(state.search.position), in_priors(state.structure)
+        return Collapsed(problem, state.centred, self.fixed(state.step), None, state.effects, held)
 
     def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Search:
         return Search.blank(flatten(problem.structure.hypers, found.free))
@@ -47,11 +51,13 @@ class QuasiNewton(Learner):
         if not np.isfinite(point.value) or not np.isfinite(np.asarray(point.gradient)).all():
             raise explain(problem, self.central_values(problem, state), state.chains)
         search = begin_search(collapsed, point, collapsed.fixed_chain_curvature(point))
-        return state.replace(search=search, chains=point.solution.chains)
+        return state.replace(search=search).at(point)
 
     def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
-        search, chains = advance(self.collapsed(problem, state), state.search, state.chains)
-        return state.replace(search=search, chains=chains), -search.value
+        search, chains, effects = advance(
+            self.collapsed(problem, state), state.search, state.chains
+        )
+        return state.replace(search=search, chains=chains, effects=effects), -search.value
 
     def climb(self, run: Progress) -> bool:
         return _find_mode(run, self)
@@ -63,7 +69,7 @@ class QuasiNewton(Learner):
         search = begin_search(
             self.collapsed(problem, state), point, np.asarray(state.search.curvature)
         )
-        return state.replace(search=search, chains=point.solution.chains)
+        return state.replace(search=search).at(point)
 
     def forget(self, search: Any, stale: Any) -> Any:
         xp: Any = jnp if has_tracers((search, stale)) else np
@@ -87,6 +93,10 @@ def _remeasure(
     search = run.state.search
     point = collapsed.at(search.position, run.state.chains, TIGHT if full else 1e-3, steps=steps)
     curvature, escape = np.asarray(search.curvature), None
+    if collapsed.held is not None:
+        curvature = np.where(
+            collapsed.held[1] | collapsed.held[1][:, None], np.eye(len(curvature)), curvature
+        )
     if full:
         found = measure_curvature(collapsed, point, curvature, np.ones(len(curvature), bool))
         curvature = found.matrix
@@ -96,8 +106,8 @@ def _remeasure(
         escape = escape * np.copysign(1, escape @ np.asarray(point.gradient))
         escape /= max(1.0, np.max(np.abs(escape) / collapsed.reach(point.position)))
         search = search._replace(trial=search.position + escape, decrement=np.float64(1e-2))
-    run.state = run.state.replace(search=search, chains=point.solution.chains)
-    run.latest = point.solution
+    run.state = run.state.replace(search=search).at(point)
+    run.latest = point.solution if point.solution.effects is None else None
     return point
 
 
@@ -147,6 +157,7 @@ def _outruns_its_rule(run: Progress) -> bool:
         len(run.losses) % _REVIEW
         or not (run.may_refine and run.left)
         or not run.state.structure.rules()
+        or run.problem.layout.scaffolds
     ):
         return False
     check = check_quadrature(run.problem, *run.here())

@@ -22,13 +22,13 @@ def is_tracing() -> bool:
 
 
 def compiled(
-    *static: str, shared: bool = False, hot: bool = False
+    *static: str, shared: bool = False, hot: bool = False, brief: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """``jax.jit`` for a function of a ``Problem``, with the cache held by its program.
 
     A new ``SING`` then sees changes to whatever its model closes over, and frees its code with it.
     A ``shared`` function takes expectations, and runs on all of the problem's devices.
-    A ``hot`` one is optimised fully.
+    A ``hot`` one is optimised fully, and a ``brief`` one, which runs a few times, not at all.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,7 +38,9 @@ def compiled(
             mesh = problem.structure.mesh if shared and not nested else None
             if (key := (function, nested, mesh)) not in cache:
                 own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
-                options = None if nested else compiler_options(shared, hot)  # an outer jit's rule
+                options = (
+                    None if nested else compiler_options(shared, hot, brief)
+                )  # an outer jit's rule
                 whole: Any = {} if mesh is None else {"out_shardings": replicated(mesh)}
                 cache[key] = jax.jit(own, static_argnames=static, compiler_options=options, **whole)
             if mesh is None:

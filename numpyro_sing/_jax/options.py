@@ -41,8 +41,9 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(shared: bool, hot: bool = False) -> dict[str, Any]:
+def compiler_options(shared: bool, hot: bool = False, brief: bool = False) -> dict[str, Any]:
     wanted = _HOT_LOOPS if hot else _CPU_OPTIONS | (_LARGE_LOOPS if shared else {})
+    wanted = wanted | {"xla_backend_optimization_level": 0} if brief else wanted
     return {k: v for k, v in wanted.items() if on_cpu() and _is_known(k, v)}
 
 

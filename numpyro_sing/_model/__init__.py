@@ -15,6 +15,7 @@ from .coordinates import (
 )
 from .digests import digest, same_stamp, stamp
 from .drives import as_members
+from .effects import at_effects, find_effects, stack_effects, with_effects
 from .failure import POSITIVE_REMEDY, explain
 from .first_trace import observed_data
 from .locality import locate
@@ -24,6 +25,15 @@ from .probes import Probe, check_padding, needs_nan_guard
 from .problem import Layout, Problem, Program, Values
 from .rounding import check_rounding
 from .sites import Fill, Site, is_imputation, placeholder, supplied, trace_with
-from .structure import Passing, Path, PathKind, Resolution, Structure, Term, TermKind
+from .structure import (
+    Passing,
+    Path,
+    PathKind,
+    Resolution,
+    Structure,
+    Term,
+    TermKind,
+    by_trial_shaped,
+)
 from .survey import Survey, check_survey, survey
-from .terms import Reading, constant_terms, read, term_entries
+from .terms import Reading, constant_terms, initial_term, read, term_entries

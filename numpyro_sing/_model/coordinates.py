@@ -113,7 +113,8 @@ def constrain(
         if not is_real(support_of(site)):
             transform = biject_to(support_of(site))
             value, before = transform(value), value
-            log_jacobian += transform.log_abs_det_jacobian(before, value).sum()
+            terms = jnp.asarray(transform.log_abs_det_jacobian(before, value))
+            log_jacobian = terms + log_jacobian / terms.size
         attach(site, log_jacobian)
         return value
 

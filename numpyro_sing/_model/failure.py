@@ -44,7 +44,7 @@ def _dynamics(sde: Dynamics, mean: Array) -> dict[str, Array]:
     }
 
 
-@compiled()
+@compiled(brief=True)
 def _parts(problem: Problem, values: Values) -> tuple[dict[str, Any], dict[str, Array]]:
     reading = read(problem, values)
     dynamics = {n: _dynamics(sde, reading.states(n)) for n, sde in reading.sdes.items()}

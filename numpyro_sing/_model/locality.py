@@ -42,7 +42,7 @@ def term_program(problem: Problem, values: Values, path: Path) -> TermProgram:
     structure, program = problem.structure, problem.program
     names = tuple(term.name for term in structure.terms if term.paths == (path.name,))
     plates = {name: values[name] for name in structure.all_batches()[0]}
-    given = problem.data, plates, {hyper.name: values[hyper.name] for hyper in structure.hypers}
+    given = problem.data, plates, {hyper.name: values[hyper.name] for hyper in structure.valued}
     inputs, tree = jax.tree.flatten(given)
     shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in inputs]
 
@@ -58,7 +58,7 @@ def term_program(problem: Problem, values: Values, path: Path) -> TermProgram:
     return TermProgram(flat, inputs, dict(zip(names, flat.jaxpr.outvars, strict=True)))
 
 
-def _known(problem: Problem, traced: TermProgram, zeros: bool) -> tuple[Known, set[int]]:
+def known_values(problem: Problem, traced: TermProgram, zeros: bool) -> tuple[Known, set[int]]:
     """The values that are worth knowing, and the inputs that they come from."""
     program, count = traced.program, len(problem.data) + (problem.structure.minibatch is not None)
     wanted = worth_knowing(program, [i < count for i in range(len(traced.inputs))], zeros)
@@ -99,7 +99,7 @@ def _owners(labels: np.ndarray, shape: tuple[int, ...], points: int) -> np.ndarr
 
 
 def _classify(problem: Problem, traced: TermProgram, path: Path, zeros: bool) -> Locality:
-    known, consulted = _known(problem, traced, zeros)
+    known, consulted = known_values(problem, traced, zeros)
     numbers = np.arange(path.points, dtype=np.int32).reshape(path.trials, path.size, 1)
     reads, terms, owners = trace_reads(traced.program, numbers, known), {}, {}
     for term in (term for term in problem.structure.terms if term.name in traced.outputs):

@@ -68,6 +68,6 @@ def outline(sde: Dynamics) -> Outline:
     return Outline(centre, spread, *spreads, valid, spread == 0, matmul(factor, transpose(factor)))  # type: ignore[arg-type]
 
 
-@compiled()
+@compiled(brief=True)
 def outlines(problem: Problem, values: Values) -> dict[str, Outline]:
     return {name: outline(sde) for name, sde in read(problem, values).sdes.items()}

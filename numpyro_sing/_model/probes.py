@@ -21,7 +21,7 @@ from .structure import Path, Resolution
 from .terms import guarded_terms, term_entries
 
 
-@compiled()
+@compiled(brief=True)
 def _entries(problem: Problem, values: Values) -> dict[str, Array]:
     return term_entries(
         problem, values, [t.name for t in problem.structure.terms if len(t.paths) == 1]
@@ -87,7 +87,7 @@ def check_padding(probe: Probe) -> None:
         warn(f"{message} SING ignores them, but MCMC would not. {remedy}", ApproximationWarning)
 
 
-@compiled()
+@compiled(brief=True)
 def _nan_is_masked(problem: Problem, values: Values) -> Array:
     names = [term.name for term in problem.structure.terms]
     (guarded, met), plain = (

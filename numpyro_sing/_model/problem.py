@@ -48,6 +48,9 @@ class Layout(NamedTuple):
     consulted: Any = None  # the ``stamp`` of the arguments that these were derived from
     data: Any = None  # that of all the arguments
     scaffolds: dict[str, Any] = {}  # for the paths that need one: see ``Dynamics.with_scaffold``
+    trials: dict[
+        str, Any
+    ] = {}  # for terms that read random effects and no path: each entry's trial
 
 
 @jax.tree_util.register_dataclass
@@ -55,8 +58,9 @@ class Layout(NamedTuple):
 class Problem:
     """What every compiled function takes first.
 
-    ``relaxation`` multiplies a nonlinear path's drift and its noise variance, and differs from one
-    only while a start is sought.
+    ``relaxation`` multiplies a nonlinear path's drift and its noise variance, and ``penalty`` the
+    factors that read no path. They differ from one only while a start is sought. While
+    ``holding``, a search leaves alone the ``param`` sites that priors read.
     """
 
     program: Program
@@ -64,6 +68,8 @@ class Problem:
     structure: Structure = Structure((), (), (), None)
     layout: Layout = Layout({}, {})
     relaxation: Any = dataclasses.field(default_factory=lambda: np.ones(2))
+    penalty: Any = np.float64(1.0)
+    holding: Any = np.False_
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)

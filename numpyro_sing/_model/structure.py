@@ -106,6 +106,9 @@ class Hyper(NamedTuple):
     improper: bool = False
     in_dynamics: bool = True  # a drift or a diffusion reads it
     hierarchical: bool = False  # its prior's scale depends on another sampled site
+    elementwise: bool = True  # its constraint binds each entry alone
+    in_prior: bool = False  # the prior of another sampled site reads it
+    additive: bool = False  # it has a value for each trial, and is Gaussian with a linear path
 
     @property
     def size(self) -> int:
@@ -139,6 +142,7 @@ class Structure:
     nan_guard: bool = False  # NaN constants are to be kept out of the terms' derivatives
     cautions: tuple[str, ...] = ()  # ways in which the model may not mean what it seems to
     choices: Choices = Choices()
+    effects: tuple[Hyper, ...] = ()  # sampled sites that are integrated out trial by trial
     concave: bool = False  # the likelihood is log-concave, as far as probes can tell
 
     @property
@@ -170,6 +174,16 @@ class Structure:
         terms = (term for term in self.terms if term.paths)
         quadratic = all(term.degree <= 2 and term.kind != TermKind.JOINT for term in terms)
         return quadratic and all(path.linear for path in self.paths)
+
+    @property
+    def exact(self) -> bool:
+        """Whether that is so with the random effects integrated out too."""
+        return self.gaussian and all(effect.additive for effect in self.effects)
+
+    @property
+    def valued(self) -> tuple[Hyper, ...]:
+        """The sites that need a value before the paths can be fitted."""
+        return self.hypers + self.effects
 
     @property
     def time_resolved(self) -> bool:
@@ -205,6 +219,8 @@ class Structure:
         for order, hyper in enumerate(self.hypers):
             kind = "sample" if hyper.sampled else "param"
             sites[hyper.name] = [f"{kind} {order + 1}", *map(list, hyper.shapes)]
+        for order, hyper in enumerate(self.effects):
+            sites[hyper.name] = [f"effect {order + 1}", *map(list, hyper.shapes)]
         return sites
 
     def rules(self) -> dict[str, Any]:
@@ -230,3 +246,8 @@ class Structure:
 
     def terms_of(self, kind: TermKind, path: str | None = None) -> tuple[Term, ...]:
         return tuple(t for t in self.terms if t.kind == kind and (path is None or path in t.paths))
+
+
+def by_trial_shaped(hyper: Hyper, batch: tuple[int, ...]) -> bool:
+    """Whether it is sampled, and has the shape of one or more values for each of several trials."""
+    return hyper.sampled and math.prod(batch) > 1 and hyper.shapes[0][: len(batch)] == batch

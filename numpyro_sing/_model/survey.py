@@ -36,7 +36,7 @@ from .refusals import (
     trials_or_states,
 )
 from .sites import Site, in_control_flow, is_imputation
-from .structure import Hyper, Path, PathKind, Structure, Term
+from .structure import Hyper, Path, PathKind, Structure, Term, by_trial_shaped
 from .terms import Reading, driven_term, read
 
 _BLOCK_ARRAYS = 18  # arrays of (B, T, D, D) alive at once during a step
@@ -64,7 +64,9 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
     def outputs(inputs: dict[Any, Any]) -> dict[str, Any]:
         given = {name: value for (kind, name), value in inputs.items() if kind == "site"}
         reading = read(problem, given, inputs["key", ""])
-        found: dict[str, Any] = {part: {} for part in ("drift", "field", "noise", "grid", "scale")}
+        found: dict[str, Any] = {
+            part: {} for part in ("drift", "field", "noise", "grid", "scale", "prior")
+        }
         found["term"] = {name: reading.term(name) for name in reading.term_names()}
         found["value"] = {
             n: s["value"] for n, s in reading.sites.items() if s["type"] == "deterministic"
@@ -80,6 +82,8 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
             found["noise"][name] = sde.diffusion_at(inputs["state", name], item)
         for name in values:
             site = reading.sites[name]
+            if site["type"] == "sample" and not in_control_flow(site):
+                found["prior"][name] = jax.tree.leaves(site["fn"])
             if not in_control_flow(site) and (pair := location_scale(site)) is not None:
                 found["scale"][name] = jnp.asarray(pair[1])
         return found
@@ -154,11 +158,48 @@ def _describe_hyper(site: Site, free: Any, degree: Any, hierarchical: bool) -> H
     uses, shapes = degree(("site", name)), tuple(leaf.shape for leaf in leaves)
     dynamic = any([*uses["drift"].values(), *uses["noise"].values()])
     return Hyper(
-        name, sampled, tree, shapes, not is_real(support_of(site)), flat, dynamic, hierarchical
+        name,
+        sampled,
+        tree,
+        shapes,
+        not is_real(support_of(site)),
+        flat,
+        dynamic,
+        hierarchical,
+        getattr(support_of(site), "event_dim", 0) == 0,
     )
 
 
-@compiled("inferred")
+def _in_prior(hyper: Hyper, sampled: list[str], degree: Any) -> bool:
+    priors = degree(("site", hyper.name))["prior"]
+    return any(any(priors.get(name, ())) for name in sampled)
+
+
+def _additive(first: Reading, hypers: list[Hyper], degree: Any) -> set[str]:
+    """The sites with a value for each trial, if they and a linear path are jointly Gaussian."""
+    (path, sde), *others = first.sdes.items()
+    own = [h for h in hypers if by_trial_shaped(h, sde.batch_shape)]
+    sites = [("site", hyper.name) for hyper in own]
+    if others or not own:
+        return set()
+    alone, moves = degree(*sites), degree(*sites, ("state", path))
+    terms = degree(*sites, ("site", path))["term"]
+    normal = dist.Normal | dist.MultivariateNormal
+    priors = (
+        isinstance(unwrap(first.sites[h.name]["fn"])[0], normal)
+        and not any(alone["prior"].get(h.name, [1]))
+        for h in own
+    )
+    read = (n for n in terms if alone["term"][n] and ("site", n) not in sites)
+    linear = moves["drift"][path] <= 1 and not moves["noise"][path]
+    return (
+        {h.name for h in own}
+        if linear and all(priors) and all(terms[n] <= 2 for n in read)
+        else set()
+    )
+
+
+@compiled("inferred", brief=True)
 def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, ...]) -> Survey:
     """Run the model once, from the ``given`` starting values. ``check_survey`` reads its facts.
 
@@ -198,6 +239,12 @@ def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, 
     sampled = [name for name in values if sites[name]["type"] == "sample"]
     scales = degree(*(("site", name) for name in sampled))["scale"]
     hypers = [_describe_hyper(sites[n], free[n], degree, bool(scales.get(n))) for n in values]
+
+    additive = _additive(first, hypers, degree)
+    hypers = [
+        h._replace(additive=h.name in additive, in_prior=_in_prior(h, sampled, degree))
+        for h in hypers
+    ]
 
     collapsed = [*first.sdes, *(n for n, site in sites.items() if site.get("role") == "inducing")]
     reads = degree(*(("site", name) for name in (*collapsed, *imputed)))["value"]

@@ -3,7 +3,8 @@
 from .estimator import Estimator, Method, Sampler, Setting, check_particles, obstacle, work
 from .filter import run_filters
 from .modes import visits_rivals
-from .path_draws import GUIDING, exact_paths
+from .path_draws import GUIDING, effects_and_paths, exact_paths, guiding_steps
 from .pilot import LARGE_WORK, Pilot, bound_of
+from .prediction import Particles, kalman_moments, predictive_particles
 from .spread import summarise
 from .twist import twists

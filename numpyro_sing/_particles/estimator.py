@@ -27,6 +27,7 @@ Setting = tuple[Values, Solution]
 class Method(enum.StrEnum):
     FILTER = "filter"
     WHOLE_PATHS = "whole paths"
+    CHAINS = "chains"  # which are exact given the random effects
 
 
 class Sampler(NamedTuple):
@@ -35,6 +36,7 @@ class Sampler(NamedTuple):
     method: Method
     particles: int
     share: float = 0.0
+    effects: int = 1  # draws of each trial's random effects, each with a filter of its own
 
 
 def obstacle(structure: Structure) -> str | None:
@@ -43,6 +45,8 @@ def obstacle(structure: Structure) -> str | None:
         return f"'{path.gp}' is a GP drift, which ties all times together"
     for term in structure.terms_of(TermKind.JOINT):
         return f"site '{term.name}' couples {'paths' if len(term.paths) > 1 else 'times'}"
+    if structure.effects and not structure.time_resolved:
+        return "a term reads random effects and several times"
     return None
 
 

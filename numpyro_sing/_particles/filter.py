@@ -6,6 +6,8 @@ Its estimate of each trial's likelihood is unbiased, and it is exact for a linea
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -89,22 +91,36 @@ def _first_swarm(sde: Dynamics, twist: Twist, share: Array, seed: Any, count: in
     return Swarm(to_columns(states.swapaxes(0, 1)), alive(log_weights.T - math.log(count)))
 
 
-def _filter_path(
+class Sweep(NamedTuple):
+    """One trial's pass through the data."""
+
+    sde: Dynamics
+    trial: _Trial
+    seed: Any
+    last: Swarm
+    totals: Array  # the log estimate before each point's data, times ψ
+    records: Any
+
+
+def sweep(
     problem: Problem,
     values: Values,
     path: Path,
     twist: Twist,
-    share: Array,
-    seed: Any,
-    count: int,
-    width: int,
-    lines: int,
-) -> tuple[Array, Array, Array | None]:
-    """The log estimate, ``(B, blocks)``, what belongs to no trial, and ``lines`` paths."""
-    structure, sde = problem.structure, read(problem, values).sdes[path.name]
+    settings: tuple[Array, Any, int, int],
+    record: Callable[[Array, Array, Array, Array], Any],
+    finish: Callable[[Sweep], Any],
+) -> tuple[Any, Array]:
+    """``finish`` for each trial, and the part of the log-likelihood that belongs to none.
+
+    ``settings`` are the share, the seed, the particles and the runs side by side. ``record`` gets
+    each point's states, their parents, and their log weights before and after its data.
+    """
+    (share, seed, count, width), structure = settings, problem.structure
+    sde = read(problem, values).sdes[path.name]
     likelihood = likelihood_at_one_time(problem, values, path, twist.centre)
 
-    def one(trial: _Trial) -> tuple[Array, Array | None]:
+    def one(trial: _Trial) -> Any:
         own = stream(seed, trial.number + 1)
 
         def step(swarm: Swarm, row: Any) -> tuple[Swarm, Any]:
@@ -120,18 +136,12 @@ def _filter_path(
             states = from_columns(swarm.states)
             seen = jax.vmap(likelihood.at, (None, 0))(trial.number * path.size + time, states)
             log_weights = alive(swarm.log_weights + jnp.where(real, seen / structure.weight, 0.0))
-            history = History(states, parents, log_weights if lines > 1 else None)
-            return Swarm(swarm.states, log_weights), (total, history if lines else None)
+            recorded = record(states, parents, swarm.log_weights, log_weights)
+            return Swarm(swarm.states, log_weights), (total, recorded)
 
         rows = jnp.arange(path.size, dtype=jnp.int32), trial.psi, trial.moves, trial.real
-        last, (totals, history) = jax.lax.scan(step, trial.first, rows)
-        final = logsumexp(last.log_weights)
-        ends = jnp.append(jnp.where(trial.real, totals, final)[BLOCK::BLOCK], final)
-        blocks = jnp.where(final > 0.1 * DEAD, jnp.diff(ends, prepend=0.0), -jnp.inf)
-        if history is None:
-            return blocks, None
-        rest = trial.moves, trial.real, stream(own, path.size), lines
-        return blocks, trace_lines(sde, path, history, last.log_weights, *rest)
+        last, scanned = jax.lax.scan(step, trial.first, rows)
+        return finish(Sweep(sde, trial, own, last, *scanned))
 
     moves = sde.items(sde.batch_shape) if twist.steps is None else twist.steps
     trials = _Trial(
@@ -142,8 +152,20 @@ def _filter_path(
         jnp.ones((path.trials, path.size), bool) if sde.valid is None else sde.real_points,  # type: ignore[arg-type]
     )
     most = max(1, _LANES // (width * count)) if on_cpu() else path.trials
-    blocks, line = by_trial(structure.mesh, jax.vmap(one), trials, most=most)
-    return blocks, likelihood.offset / structure.weight, line.swapaxes(0, 1) if lines else None
+    return by_trial(
+        structure.mesh, jax.vmap(one), trials, most=most
+    ), likelihood.offset / structure.weight
+
+
+def _estimate(path: Path, lines: int, done: Sweep) -> tuple[Array, Array | None]:
+    """The log estimate by blocks, and ``lines`` paths."""
+    final, real = logsumexp(done.last.log_weights), done.trial.real
+    ends = jnp.append(jnp.where(real, done.totals, final)[BLOCK::BLOCK], final)
+    blocks = jnp.where(final > 0.1 * DEAD, jnp.diff(ends, prepend=0.0), -jnp.inf)
+    if not lines:
+        return blocks, None
+    rest = done.trial.moves, real, stream(done.seed, path.size), lines
+    return blocks, trace_lines(done.sde, path, done.records, done.last.log_weights, *rest)
 
 
 @compiled("count", "alike", "lines", shared=True, hot=True)
@@ -164,12 +186,18 @@ def run_filters(
     """
     structure = problem.structure
 
+    def record(states: Array, parents: Array, _: Array, log_weights: Array) -> History | None:
+        return History(states, parents, log_weights if lines > 1 else None) if lines else None
+
     def run(values: Values, twist: dict[str, Twist], share: Array, seed: Any) -> Runs:
         rest, blocks, paths = constant_terms(problem, values), {}, {}
         for i, path in enumerate(structure.paths):
-            own = twist[path.name], share, stream(seed, i), count, len(seeds), lines
-            blocks[path.name], offset, paths[path.name] = _filter_path(problem, values, path, *own)
-            rest += offset
+            own = twist[path.name], (share, stream(seed, i), count, len(seeds))
+            found, offset = sweep(
+                problem, values, path, *own, record, partial(_estimate, path, lines)
+            )
+            blocks[path.name], rest = found[0], rest + offset
+            paths[path.name] = found[1].swapaxes(0, 1) if lines else None
         return Runs(blocks, rest, paths if lines else {})
 
     axis = None if alike else 0

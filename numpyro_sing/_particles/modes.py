@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
-from .estimator import Estimator
+from .effects import estimator_for
 from .pilot import Pilot
 
 _DRAWS = 128
@@ -23,7 +23,9 @@ def visits_rivals(pilot: Pilot, tied: dict[str, np.ndarray]) -> bool:
     if pilot.cost > _MOST_WORK or pilot.spread.local > _MOST_VARIANCE:
         return False
     alike = not pilot.problem.structure.sampled
-    drawing = Estimator(pilot.problem, pilot.estimator.sampler, pilot.random, alike=alike, lines=1)
+    drawing = estimator_for(
+        pilot.problem, pilot.estimator.sampler, pilot.random, alike=alike, lines=1
+    )
     runs = drawing.at(*pilot.setting)(_DRAWS)
     ((name, points),) = tied.items()
     chain = jax.device_get(pilot.setting[1].chains[name])

@@ -14,18 +14,29 @@ import jax
 import numpy as np
 
 from .._bound import Chains
-from .._model import POSITIVE_REMEDY, Problem, Values
-from .._paths import solve
+from .._model import POSITIVE_REMEDY, Problem, Values, at_effects
+from .._paths import Gaussians, integrate, solve
 from .._warnings import ApproximationWarning, warn
+from .effects import EffectEstimator
 from .estimator import Estimator, Method, Sampler, Setting, work
 from .filter import Runs
 
 # A tolerance, in nats, for chains that only guide particles: they move only if θ has moved far.
 GUIDING, _STEPS = 0.3, 100
 _AT_ONCE = 64  # draws of the hyperparameters whose paths are held together
+_CONDITIONAL = 1e-3  # nats, for chains that are drawn from
 _RETRIES = 8
 _DRAW_WORK = 1.5e8  # steps of particles, some ten seconds' worth, past which filters are shared
 _MOST_LINES = 16
+
+
+def guiding_steps(problem: Problem) -> tuple[int, float]:
+    """The most steps of a chain that only guides particles, and their fixed size if any.
+
+    Under a scaffold, a full step lands close to the new optimum but lowers the ELBO. That is close
+    enough for a guide, and steps that have to raise the ELBO would take dozens.
+    """
+    return (1, 1.0) if problem.layout.scaffolds and not problem.structure.effects else (_STEPS, 0.0)
 
 
 def _completed(estimator: Estimator, runs: Runs, setting: Callable[[int], Setting]) -> Values:
@@ -82,7 +93,10 @@ def exact_paths(
     """
 
     def setting(values: Values) -> Setting:
-        return values, solve(problem, values, chains, GUIDING, 0 if drawn is None else _STEPS)
+        if drawn is None:
+            return values, solve(problem, values, chains, GUIDING, 0)
+        steps, fixed = guiding_steps(problem)
+        return values, solve(problem, values, chains, GUIDING, steps, fixed=fixed)
 
     if drawn is None:
         each = _draws_at(problem, sampler, setting(fitted), math.prod(shape), random)
@@ -95,3 +109,39 @@ def exact_paths(
         paths = _completed(estimator, runs, lambda i, batch=batch: setting(batch[i]))  # type: ignore[misc]
         for i, values in enumerate(batch):
             yield values, {name: own[i] for name, own in paths.items()}
+
+
+def effects_and_paths(
+    problem: Problem,
+    sampler: Sampler | None,
+    drawn: Iterator[Values],
+    chains: Chains,
+    effects: Gaussians,
+    random: np.random.Generator,
+) -> Iterator[tuple[Values, Chains, Values]]:
+    """For each draw of the hyperparameters: the values with random effects, chains, and paths.
+
+    Without a ``sampler``, the effects come from their Gaussians, and the paths are left to draw.
+    """
+
+    def setting(values: Values) -> Setting:
+        if not problem.structure.sampled:
+            return values, fitted
+        return values, integrate(problem, values, chains, effects, GUIDING, _STEPS).solution
+
+    first = next(drawn)
+    drawn, fitted = (
+        itertools.chain([first], drawn),
+        integrate(problem, first, chains, effects, GUIDING, _STEPS).solution,
+    )
+    if sampler is None:
+        for values, found in map(setting, drawn):
+            stacked = found.effects.at(random.standard_normal(effects.mean.shape))  # type: ignore[union-attr]
+            values = at_effects(problem, values, stacked)[0]
+            yield values, solve(problem, values, found.chains, _CONDITIONAL, _STEPS).chains, {}
+        return
+    estimator = EffectEstimator(problem, sampler, random, lines=1)
+    while batch := list(itertools.islice(drawn, estimator.width)):
+        for values, own in zip(batch, estimator.draws(map(setting, batch)), strict=True):
+            stacked, path = estimator.chosen(own)
+            yield at_effects(problem, values, stacked)[0], chains, {estimator.name: path}

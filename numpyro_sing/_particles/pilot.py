@@ -14,6 +14,7 @@ import numpy as np
 from .._jax import compiled
 from .._model import Problem, Values, constant_terms
 from .._paths import Solution
+from .effects import estimator_for
 from .estimator import Estimator, Method, Sampler, Setting, join_runs, obstacle, work
 from .spread import Spread, summarise
 from .whole_paths import DRAWS_AT_ONCE
@@ -38,6 +39,12 @@ _FEWEST_PARTICLES = 8  # for a draw, which with fewer is nearly one from the cha
 _CHEAP_DRAW = 3e4  # work that a draw may always take: far tails need particles, yet add no noise
 _MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
 _MODE_WORK = 1.5e5  # of a run that takes more still, since a rival's share is low by its variance
+_EFFECTS, _MOST_EFFECTS = 4, 64  # draws of the random effects in one run
+_SHORT, _SHORT_PARTICLES = 100, 16  # grid points of a trial whose filters share the work of drawing
+_REFIT = 24  # particles that cost as much as refitting the chains for one such draw
+_EFFECT_VARIANCE = (
+    0.04  # of the usual trial's estimate, for a draw; its bias in sds is of this order
+)
 
 
 class Pilot:
@@ -58,7 +65,9 @@ class Pilot:
         self.work, self.setting = work(problem.structure), setting
         self.fixed_count = requested is not None or modes
         self.trouble: str | None = None  # why the estimates cannot be trusted
-        if (reason := obstacle(problem.structure)) is None:
+        if problem.structure.effects:
+            self._tune_effects(requested)
+        elif (reason := obstacle(problem.structure)) is None:
             self._tune_filter(requested, modes)
         else:
             self._tune_whole_paths(requested, reason)
@@ -66,7 +75,12 @@ class Pilot:
     @property
     def cost(self) -> float:
         """The work of one run."""
-        return self.work * self.estimator.sampler.particles
+        sampler = self.estimator.sampler
+        return (
+            self.work
+            * (sampler.particles + _REFIT * bool(self.problem.structure.effects))
+            * sampler.effects
+        )
 
     def _affordable(self, budget: float, particles: int, least: int, most: int) -> int:
         return int(
@@ -124,6 +138,28 @@ class Pilot:
             self._add_runs(_FEWEST_RUNS)
         self.trouble = self.collapse()
 
+    def _tune_effects(self, requested: int | None) -> None:
+        structure = self.problem.structure
+        particles = requested or (
+            _SHORT_PARTICLES if structure.paths[0].size <= _SHORT else _PARTICLES
+        )
+        sampler = Sampler(Method.FILTER, particles, _SHARES[0], _EFFECTS)
+        sampler = Sampler(Method.CHAINS, 1, 0.0, _EFFECTS) if structure.gaussian else sampler
+        for _ in range(3):
+            self.estimator = estimator_for(self.problem, sampler, self.random)
+            self._repeat = self.estimator.at(*self.setting)
+            runs = self._affordable(
+                _PILOT_WORK / 2, round(self.cost / self.work), _FEWEST_RUNS, _PILOT_RUNS
+            )
+            self.runs = self._repeat(runs)
+            self.spread = summarise(self.runs)
+            quiet = min(self.spread.variance / _NOISY, _REPEATED_WORK / self.cost)
+            growth = min(max(quiet, self.spread.local / _NOISY), _MOST_EFFECTS / sampler.effects)
+            if not growth >= _OTHER_SHARE:
+                break
+            sampler = sampler._replace(effects=2 * math.ceil(sampler.effects * growth / 2))
+        self.trouble = self.collapse()
+
     def collapse(self) -> str | None:
         if self.spread.local <= _COLLAPSED:
             return None
@@ -170,8 +206,8 @@ class Pilot:
 
     def refine(self, error: float = _EVIDENCE_ERROR) -> Spread:
         """Add runs at the current setting until the estimate has this error, or costs too much."""
-        sampler, done = self.estimator.sampler, self.spread.runs
-        most = self._affordable(_EVIDENCE_WORK, sampler.particles, done, _MOST_RUNS)
+        done = self.spread.runs
+        most = self._affordable(_EVIDENCE_WORK, round(self.cost / self.work), done, _MOST_RUNS)
         if self.spread.error > error and np.isfinite(self.spread.error) and most > done:
             wanted = min(most, done * math.ceil((self.spread.error / error) ** 2))
             self._add_runs(wanted)
@@ -183,6 +219,12 @@ class Pilot:
         It is ``None`` for much data whose chains are measured to be as good as exact.
         """
         sampler, spread = self.estimator.sampler, self.spread
+        if self.problem.structure.effects:
+            needed = (
+                sampler.effects * spread.variance / self.problem.structure.groups / _EFFECT_VARIANCE
+            )
+            needed = max(needed, sampler.effects * spread.local / _NOISY)
+            return sampler._replace(effects=2 * math.ceil(np.clip(needed, 1, _MOST_EFFECTS) / 2))
         gap = spread.estimate - bound_of(self.problem, *self.setting) + 2 * spread.error
         trials = sum(path.trials for path in self.problem.structure.paths)
         costly = self.work > LARGE_WORK and not self.repeated and not self.fixed_count

@@ -34,10 +34,10 @@ class Twist(NamedTuple):
     steps: Any  # exact transitions, as ``linear_steps`` gives them, or None
 
 
-def _stand_ins(problem: Problem, values: Values, path: Path, valid: Any, chain: Chain) -> Any:
+def stand_ins(problem: Problem, values: Values, path: Path, valid: Any, chain: Chain) -> Any:
     """The slope and precision of the expected log-likelihood, the first state's prior included."""
     structure, masks = problem.structure, {path.name: valid}
-    parts: list[Any] = []
+    parts: list[Any] = [(jnp.zeros_like(chain.mean), jnp.zeros_like(chain.gain))]
     if structure.terms_of(TermKind.QUADRATIC, path.name):
         parts.append(expect_quadratic(problem, values, masks, path, chain)[2:])
     if structure.terms_of(TermKind.LOCAL, path.name):
@@ -71,10 +71,14 @@ def _linearised(sde: Dynamics, mean: Array, root: Array, item: Any) -> tuple[Arr
 
 
 def _backward(*rows: Array) -> tuple[Array, Array]:
-    """From one trial's stand-ins, and the gain, miss and noise of the step into each point."""
+    """From one trial's stand-ins, and the gain, miss and noise of the step into each point.
+
+    A last row, if there is one, multiplies what comes from later points.
+    """
 
     def step(later: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
-        slope, precision, gain, miss, noise = row
+        slope, precision, gain, miss, noise, *share = row
+        later = (share[0] * later[0], share[0] * later[1]) if share else later
         slope, precision = slope + later[0], precision + later[1]
         pulled = matmul(noise.T, precision)
         whiten = invert_lower(cholesky(jnp.eye(noise.shape[1]) + matmul(pulled, noise)))
@@ -88,11 +92,13 @@ def _backward(*rows: Array) -> tuple[Array, Array]:
     return jax.lax.scan(step, nothing, rows, reverse=True)[1]
 
 
-def _twist(problem: Problem, values: Values, path: Path, sde: Dynamics, chain: Chain) -> Twist:
+def _twist(
+    problem: Problem, values: Values, path: Path, sde: Dynamics, chain: Chain, myopic: bool
+) -> Twist:
     valid, steps = sde.real_points, None
     if path.kind == PathKind.EXACT:
         steps = linear_steps(sde.with_scaffold(None), padded_root)
-    slope, precision = _stand_ins(problem, values, path, valid, chain)
+    slope, precision = stand_ins(problem, values, path, valid, chain)
     shape = path.trials, path.size
 
     def trials(chain: Chain, slope: Array, precision: Array, moves: Any, real: Array) -> Any:
@@ -110,6 +116,7 @@ def _twist(problem: Problem, values: Values, path: Path, sde: Dynamics, chain: C
             jnp.where(jnp.isfinite(a) & jnp.expand_dims(real, tuple(range(2, a.ndim))), a, 0.0)
             for a in parts
         ]
+        rows += [1.0 * (slope == 0).all(-1)] if myopic else []
         native = on_cpu() and max(noise.shape[-2:]) <= MAX_UNROLLED
         return over_batch(_backward, real.shape[:1], *rows, native=native)
 
@@ -123,11 +130,16 @@ def _twist(problem: Problem, values: Values, path: Path, sde: Dynamics, chain: C
     return Twist(chain.mean, precision, slope, matmul(transpose(whiten), whiten), steps)
 
 
-@compiled(shared=True)
-def twists(problem: Problem, values: Values, chains: Chains) -> dict[str, Twist]:
-    """For each path. The chains need not have been fitted at these ``values``."""
+@compiled("myopic", shared=True)
+def twists(
+    problem: Problem, values: Values, chains: Chains, *, myopic: bool = False
+) -> dict[str, Twist]:
+    """For each path. The chains need not have been fitted at these ``values``.
+
+    A ``myopic`` twist looks no further than the next observation.
+    """
     sdes, chains = read(problem, values).sdes, split_trials(problem.structure.mesh, chains)
     return {
-        p.name: _twist(problem, values, p, sdes[p.name], chains[p.name])
+        p.name: _twist(problem, values, p, sdes[p.name], chains[p.name], myopic)
         for p in problem.structure.paths
     }

@@ -1,5 +1,7 @@
 """Fitting the chains at fixed hyperparameters: the update, its step size, and starts."""
 
+from .effects import effect_slopes, first_effects, integrate, values_with
+from .gaussian import Ascent, Gaussians
 from .rivals import challenge
 from .solution import HISTORY, Solution
 from .solve import ROUGH, solve, solve_batch

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxtyping import Array
 
 from .._bound import Chains, Inducing
+from .gaussian import Gaussians
 
 HISTORY = 16
 
@@ -24,3 +25,6 @@ class Solution(NamedTuple):
     finished: Array  # for each group: further steps would not help
     converged: Array  # for each group: finished, at an optimum
     decrement: Array  # for each group: the squared natural gradient, in nats
+    effects: Gaussians | None = (
+        None  # if ``elbo`` has them integrated out; the rest is at their mean
+    )

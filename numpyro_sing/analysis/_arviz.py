@@ -80,8 +80,8 @@ class _Axes:
                     whole, np.broadcast_to(kept, (*lead[:-1], kept.shape[-1])), -1
                 ).ravel()
             )
-        self.unplated = {hyper.name for hyper in structure.hypers if not plated[hyper.name]}
-        self.off_grid = {hyper.name for hyper in structure.hypers}
+        self.unplated = {hyper.name for hyper in structure.valued if not plated[hyper.name]}
+        self.off_grid = {hyper.name for hyper in structure.valued}
         for name, owners in jax.device_get(fit.state.layout.owners).items():
             if not any(np.array_equal(owners.ravel(), own) for own in points):
                 self.off_grid.add(name)

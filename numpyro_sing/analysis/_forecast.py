@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._fit import Fit, StepErrors, accurate_step, step_errors
+from .._fit import Fit, StepErrors, accurate_step, is_coarse, step_errors
 from .._model import Path, PathKind, Reading, Values
 from .._warnings import ApproximationWarning, warn
 from ..data import as_array, require_memory
@@ -32,7 +32,8 @@ class _Grid(NamedTuple):
 def _step(errors: StepErrors) -> float:
     """As long as the fit's usual step, unless that is inaccurate, or needlessly short."""
     fitted, accurate = errors.dt[errors.dt > 0], accurate_step(errors)
-    return min(fitted.max(), accurate, max(np.median(fitted), accurate / _MOST_REFINEMENT))
+    step = min(fitted.max(), max(np.median(fitted), accurate / _MOST_REFINEMENT))
+    return min(step, accurate / 2) if is_coarse(errors) else step
 
 
 def _grid(

@@ -8,6 +8,7 @@ from ._gauss_markov import GaussMarkovChain
 from ._joint import Drive, join_dynamics
 from ._latent_sde import LatentSDE, dynamics_of, is_mapped, kept_points, with_dynamics
 from ._missing import (
+    Entries,
     MaybeMissing,
     check_shape,
     faults,
@@ -16,6 +17,7 @@ from ._missing import (
     support_can_move,
     unwrap,
 )
+from ._quantiles import Position, has_quantiles, is_normal, position_of, present, standardised
 from ._questions import Answers, Question, Undecided, ask
 from ._reparam import LatentSDEReparam
 from ._sde_arguments import (

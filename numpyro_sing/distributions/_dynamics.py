@@ -218,23 +218,27 @@ class Dynamics:
             return self.diffusion
         return self._natural_diffusion(self.after_events(z, step), step)
 
-    def noise_root(self, z: Array, step: Any) -> Array:
-        """A factor of the noise covariance per unit time: ``(D,)`` scales or lower triangular.
-
-        It includes the scaffold.
-        """
-        factor = self.diffusion_at(z, step)
-        added = None if self.steps.scaffold is None else step.scaffold / step.dt
-        if factor.ndim < 2:
-            scales = jnp.abs(factor) if added is None else jnp.sqrt(factor**2 + added)
-            return jnp.broadcast_to(scales, z.shape)
-        if factor.shape[1] < len(z) and added is None:
+    def noise_covariance(self, z: Array, step: Any) -> Array:
+        """Per unit time, with the scaffold."""
+        factor = self.noise_matrix(z, step)
+        covariance = linalg.matmul(factor, factor.T)
+        if self.steps.scaffold is not None:
+            return covariance + step.scaffold / step.dt * np.eye(len(z))
+        if factor.shape[1] < len(z):
             site = f"Site '{self.site}': " if self.site else ""
             raise ValueError(
                 f"{site}the diffusion, of shape {factor.shape}, is singular. {SINGULAR_REMEDY}"
             )
-        covariance = linalg.matmul(factor, factor.T)
-        return linalg.cholesky(covariance if added is None else covariance + added * np.eye(len(z)))
+        return covariance
+
+    def noise_root(self, z: Array, step: Any) -> Array:
+        """A factor of ``noise_covariance``: ``(D,)`` scales or lower triangular."""
+        if len(self.noise_shape) == 2:
+            return linalg.cholesky(self.noise_covariance(z, step))
+        scales = jnp.broadcast_to(self.diffusion_at(z, step), z.shape)
+        if self.steps.scaffold is None:
+            return jnp.abs(scales)
+        return jnp.sqrt(scales**2 + step.scaffold / step.dt)
 
     def noise_matrix(self, z: Array, step: Steps) -> Array:
         """The true factor of the noise, ``(D, K)``."""

@@ -55,7 +55,7 @@ def read_initial(initial: Any) -> Distribution:
     if not isinstance(initial, Distribution):
         raise ValueError(
             f"`initial` must be a NumPyro distribution, got {type(initial).__name__}. For a known "
-            "start use dist.Delta(start)."
+            "start use dist.Delta(start), and for a roughly known one a narrow normal."
         )
     if not initial.shape() or initial.event_dim > 1:
         raise ValueError(

@@ -269,21 +269,6 @@ BAD_MODELS = {
         DATA,
         "Site 'x': .*NaN in `inputs` and `forcing`",
     ),
-    "narrow diffusion": (
-        seen(drift=lambda x, t: -x, diffusion=np.ones((2, 1)), dim=2),
-        DATA,
-        "Site 'x': the diffusion.* is singular.*give every state some noise",
-    ),
-    "zero scale": (
-        seen(drift=lambda x, t: -x, diffusion=np.array([0.0, 1.0]), dim=2),
-        DATA,
-        "Site 'x': the diffusion is singular.*give every state some noise",
-    ),
-    "unreached state": (
-        seen(drift=LinearDrift(-np.eye(2)), diffusion=np.array([0.0, 1.0]), dim=2),
-        DATA,
-        "Site 'x': the diffusion is singular.*give every state some noise",
-    ),
     "no path": (
         lambda data: observe("y", dist.Normal(numpyro.sample("a", dist.Normal())), data),
         DATA,

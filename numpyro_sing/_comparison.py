@@ -1,0 +1,131 @@
+"""Ranking fits of several models to the same data."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._jax import compiled, float64
+from ._model import Problem, Values, observed_data, read
+from ._result import SINGResult
+from ._warnings import ApproximationWarning, SINGWarning, warn
+from .analysis import format_table
+from .distributions import present, split_entries
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelScore:
+    """One row of ``compare_models``.
+
+    Attributes:
+        log_evidence: as in the result.
+        error: its Monte Carlo standard error; ``None`` where it is only a bound.
+        difference: the log evidence less that of the first row.
+        difference_error: likewise.
+        num_params: the free values in ``param`` sites.
+        aic: twice their number less twice the log evidence; ``None`` if no model has any.
+    """
+
+    log_evidence: float
+    error: float | None
+    difference: float
+    difference_error: float | None
+    num_params: int
+    aic: float | None
+
+
+class ModelComparison(Mapping[str, ModelScore]):
+    """A ``ModelScore`` for each name, best first. Printing it shows the table."""
+
+    def __init__(self, scores: dict[str, ModelScore]) -> None:
+        self._scores = scores
+
+    def __getitem__(self, name: str) -> ModelScore:
+        return self._scores[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._scores)
+
+    def __len__(self) -> int:
+        return len(self._scores)
+
+    def __repr__(self) -> str:
+        rows = [["", "log evidence", "error", "difference", "error", "params", "AIC"]]
+        for name, score in self.items():
+            *figures, count, aic = dataclasses.astuple(score)
+            cells = ("bound" if figure is None else f"{figure:.2f}" for figure in figures)
+            rows.append([str(name), *cells, str(count), "" if aic is None else f"{aic:.2f}"])
+        return format_table([row if rows[1][-1] else row[:-2] for row in rows])
+
+
+@compiled(brief=True)
+def _observed(problem: Problem, values: Values) -> list[Array]:
+    each = (
+        split_entries(s["fn"], s["value"]) for s in observed_data(read(problem, values)).values()
+    )
+    return [jnp.where(present(entries), entries.value, jnp.nan).ravel() for entries in each]
+
+
+def _data(result: SINGResult) -> np.ndarray:
+    fit = result._fit
+    with float64():
+        numbers = np.concatenate(
+            [[], *jax.device_get(_observed(fit.problem, fit.values | fit.whole))]
+        )
+    return np.sort(numbers[~np.isnan(numbers)])
+
+
+def _warn_of_doubts(results: Mapping[str, SINGResult]) -> None:
+    (first, data), *others = ((name, _data(result)) for name, result in results.items())
+    for name, own in others:
+        if own.shape != data.shape or not np.allclose(own, data, rtol=1e-6, atol=0):
+            warn(
+                f"The models '{first}' and '{name}' observe different numbers, so their evidences "
+                "cannot be compared. Give both the same data; for logs, use a LogNormal.",
+                SINGWarning,
+            )
+    for name, result in results.items():
+        if not result.converged or result.diagnostics.log_evidence_error is None:
+            cause = "is only a bound" if result.converged else "is of a fit that did not converge"
+            warn(
+                f"The log evidence of '{name}' {cause}, so that model may be ranked too low. See "
+                "its summary.",
+                ApproximationWarning,
+            )
+
+
+def compare_models(results: Mapping[str, SINGResult]) -> ModelComparison:
+    """Rank fits of the same data by their log evidence, or by AIC if any has ``param`` sites.
+
+    It warns if their data differ, or if an evidence is only a bound.
+    """
+    if (
+        not isinstance(results, Mapping)
+        or not results
+        or not all(isinstance(r, SINGResult) for r in results.values())
+    ):
+        raise TypeError('compare_models takes results by name: compare_models({"name": result}).')
+    _warn_of_doubts(results)
+    counts = {
+        name: sum(hyper.size for hyper in result.state.structure.hypers if not hyper.sampled)
+        for name, result in results.items()
+    }
+    names, scores = sorted(results, key=lambda name: counts[name] - results[name].log_evidence), {}
+    best = results[names[0]]
+    for name in names:
+        evidence, errors = (
+            results[name].log_evidence,
+            [r.diagnostics.log_evidence_error for r in (results[name], best)],
+        )
+        spread = 0.0 if name == names[0] else None if None in errors else math.hypot(*errors)  # type: ignore[arg-type]
+        aic = 2 * (counts[name] - evidence) if any(counts.values()) else None
+        scores[name] = ModelScore(
+            evidence, errors[0], evidence - best.log_evidence, spread, counts[name], aic
+        )
+    return ModelComparison(scores)

@@ -1,0 +1,134 @@
+"""Integrating the random effects out of the collapsed bound, for all trials at once.
+
+Each trial's effects get a Gaussian, and its chain is refitted at each node of that Gaussian. So the
+path follows the effects, which a posterior that kept them apart would take for known.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._bound import Chains, evaluate
+from .._jax import compiled, has_tracers
+from .._model import Problem, Structure, Values, at_effects, stack_effects, with_effects
+from .gaussian import Ascent, Gaussians, axis_nodes
+from .solution import Solution
+from .solve import solve
+
+_STEPS, _TRACED_STEPS = 40, 4  # on the Gaussians; under a caller's jit their number is fixed
+_ROUGH = 1e-3  # a tolerance above which the value alone is wanted, and the last gain can be trusted
+_TRUSTED_GAIN = 0.3  # nats in all; the promise of such a gain is kept to a few percent
+_ALL_TRIALS = 0.05  # nats that the chains of all trials may leave
+_FIRST_SD = 0.05  # narrow, so that the first step is Newton's
+
+
+def first_effects(structure: Structure, free: Values) -> Gaussians | None:
+    if not structure.effects:
+        return None
+    mean = stack_effects(structure, free)
+    return Gaussians(
+        mean, _FIRST_SD * np.maximum(np.abs(mean), 1.0)[..., None] * np.eye(mean.shape[1])
+    )
+
+
+def values_with(problem: Problem, values: Values, effects: Gaussians | None) -> Values:
+    """With the random effects, if there are any, at their mean."""
+    return values if effects is None else at_effects(problem, values, effects.mean)[0]
+
+
+@compiled(shared=True)
+def effect_slopes(
+    problem: Problem, values: Values, stacked: Array, chains: Chains
+) -> tuple[Values, Array]:
+    """The gradient of the ELBO in the hyperparameters and in the effects' coordinates."""
+
+    def total(free: Values, stacked: Array) -> Array:
+        own, log_jacobian = with_effects(problem, free, stacked)
+        return evaluate(problem, own, chains, gradient=False).total + log_jacobian.sum()
+
+    return jax.grad(total, (0, 1))(
+        {h.name: values[h.name] for h in problem.structure.hypers}, stacked
+    )
+
+
+class Integrated(NamedTuple):
+    solution: Solution
+    values: Values  # with the effects at their mean
+    gradient: Values
+
+
+def integrate(
+    problem: Problem, values: Values, chains: Chains, start: Gaussians, tolerance: Any, steps: Any
+) -> Integrated:
+    """Like ``solve``, with ``tolerance`` for each trial, and from the Gaussians ``start``."""
+    structure, traced = problem.structure, has_tracers((problem, values, chains, start, tolerance))
+    xp: Any = jnp if traced else np
+    (name,), (nodes, weights) = chains, axis_nodes(start.mean.shape[1])
+    inner = xp.minimum(tolerance, _ALL_TRIALS / structure.groups)
+
+    def visit(stacked: Any, chains: Chains) -> tuple[tuple[Any, ...], Chains]:
+        own, log_jacobian, priors = at_effects(problem, values, stacked)
+        found = solve(problem, own, chains, inner, steps)
+        parts = (
+            found.local[name],
+            found.elbo,
+            log_jacobian,
+            priors,
+            effect_slopes(problem, values, stacked, found.chains),
+        )
+        local, elbo, log_jacobian, priors, slopes = parts if traced else jax.device_get(parts)
+        trials = local.sum(1) + priors
+        return (trials + log_jacobian, elbo - trials.sum(), *slopes), found.chains
+
+    def step(ascent: Ascent, warm: list[Chains]) -> tuple[Ascent, tuple[Any, Values], list[Chains]]:
+        points = ascent.trial.at(nodes[:, None])
+        if traced:
+            found = jax.lax.map(lambda point: visit(point, chains)[0], points)
+        else:
+            each, warm = map(list, zip(*map(visit, points, warm), strict=True))
+            found = jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+        value, *shared = jax.tree.map(lambda array: xp.tensordot(weights, array, 1), found[:3])
+        return ascent.after(value, nodes, weights, found[3], 10 * inner + 1e-9), tuple(shared), warm
+
+    ascent, warm = (
+        Ascent.from_start(start if traced else jax.device_get(start)),
+        [chains] * len(nodes),
+    )
+    if traced:
+        ascent, shared = jax.lax.scan(lambda a, _: step(a, warm)[:2], ascent, length=_TRACED_STEPS)
+        shared = jax.tree.map(lambda array: array[-1], shared)
+    with np.errstate(all="ignore"):
+        for _ in range(0 if traced else _STEPS):
+            ascent, shared, warm = step(ascent, warm)
+            if _is_enough(ascent, tolerance):
+                break
+            warm = warm if np.isfinite(ascent.gain).all() else [chains] * len(nodes)
+    settled = xp.isfinite(ascent.gain)
+    effects = jax.tree.map(
+        lambda a, b: xp.where(settled.reshape(-1, *(1,) * (a.ndim - 1)), a, b),
+        ascent.trial,
+        ascent.best,
+    )
+    own, gain = values_with(problem, values, effects), xp.where(settled, ascent.gain, 0.0)
+    centre = solve(problem, own, chains, inner, steps)
+    near = settled & (gain < xp.maximum(tolerance, _ROUGH))
+    solution = centre._replace(
+        elbo=shared[0] + xp.sum(ascent.value + xp.minimum(gain, _TRUSTED_GAIN)),
+        effects=effects,
+        converged=xp.asarray(centre.converged) & near,
+        decrement=xp.asarray(centre.decrement) + xp.where(settled, gain, np.inf),
+    )
+    return Integrated(solution, own, shared[1])
+
+
+def _is_enough(ascent: Ascent, tolerance: float) -> bool:
+    if tolerance >= _TRUSTED_GAIN:
+        return bool(ascent.gain.max() < tolerance)
+    return bool(
+        ascent.gain.sum() < _TRUSTED_GAIN if tolerance > _ROUGH else ascent.gain.max() < tolerance
+    )

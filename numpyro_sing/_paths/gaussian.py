@@ -1,0 +1,98 @@
+"""Natural-gradient steps on a few Gaussians, from gradients at their nodes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax import has_tracers
+
+_WIDENING = 4.0  # the most that a variance grows in one step, where the density is not concave
+_REACH = 2.0  # of a mean in one step, or its own size if that is more
+
+
+class Gaussians(NamedTuple):
+    """One for each of B groups."""
+
+    mean: Any  # (B, k)
+    root: Any  # (B, k, k), lower triangular
+
+    def at(self, nodes: Any) -> Any:
+        """Standard ``nodes``, ``(n, 1 or B, k)``, as ``(n, B, k)`` points."""
+        return self.mean + (self.root * nodes[..., None, :]).sum(-1)
+
+    @property
+    def entropy(self) -> Any:
+        xp: Any = jnp if has_tracers(self) else np
+        logs = xp.log(xp.diagonal(self.root, axis1=1, axis2=2))
+        return (logs + 0.5 * math.log(2 * math.pi * math.e)).sum(1)
+
+
+def axis_nodes(dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The fewest nodes that are exact for a cubic, and their weights."""
+    return math.sqrt(dim) * np.concatenate([np.eye(dim), -np.eye(dim)]), np.full(2 * dim, 0.5 / dim)
+
+
+def gaussian_step(old: Gaussians, nodes: Any, weights: Any, slopes: Any) -> tuple[Gaussians, Any]:
+    """A full step, within limits, and the rise of each group's bound that it promises.
+
+    ``slopes`` are the log density's at ``old.at(nodes)``. The step is exact for a Gaussian one, and
+    it stands still only where the bound under these nodes is level.
+    """
+    xp: Any = jnp if has_tracers((old, slopes)) else np
+    white, eye = xp.einsum("bij,nbi->nbj", old.root, slopes), np.eye(nodes.shape[1])
+    lower = -xp.einsum("n,nbi,nj->bij", weights, white, nodes) * np.tri(len(eye))
+    sizes, axes = xp.linalg.eigh(lower + xp.swapaxes(lower * (1 - eye), 1, 2))
+    sizes = xp.maximum(sizes, 1 / _WIDENING)
+    pull = xp.einsum("n,nbi,bij->bj", weights, white, axes)
+    half = old.root @ axes / xp.sqrt(sizes[:, None])
+    shift = xp.einsum("bij,bj->bi", half, pull / xp.sqrt(sizes))
+    shift /= xp.maximum(xp.max(xp.abs(shift) / xp.maximum(xp.abs(old.mean), _REACH), 1), 1.0)[
+        :, None
+    ]
+    triangle = xp.swapaxes(xp.linalg.qr(xp.swapaxes(half, 1, 2))[1], 1, 2)
+    root = triangle * xp.sign(xp.diagonal(triangle, axis1=1, axis2=2))[:, None]
+    return Gaussians(old.mean + shift, root), 0.5 * (
+        pull**2 / sizes + sizes - 1 - xp.log(sizes)
+    ).sum(1)
+
+
+class Ascent(NamedTuple):
+    """The Gaussians to try next, the best so far, and their bounds."""
+
+    trial: Gaussians
+    best: Gaussians
+    value: Any
+    gain: Any  # promised by ``trial``; infinite after a step back
+
+    @classmethod
+    def from_start(cls, start: Gaussians) -> Ascent:
+        return cls(
+            start, start, np.full(len(start.mean), -np.inf), np.full(len(start.mean), np.inf)
+        )
+
+    def after(self, value: Any, nodes: Any, weights: Any, slopes: Any, noise: Any) -> Ascent:
+        """Given the mean log density at the trial's nodes. A group that got worse steps back."""
+        xp: Any = jnp if has_tracers((self, value)) else np
+        value = value + self.trial.entropy
+        good = (value >= self.value - noise) & xp.isfinite(value + slopes.sum((0, 2)))
+
+        def pick(new: Any, old: Any) -> Any:
+            return xp.where(good.reshape(-1, *(1,) * (new.ndim - 1)), new, old)
+
+        ahead, gain = gaussian_step(
+            self.trial, nodes, weights, xp.where(good[:, None], slopes, 0.0)
+        )
+        back = Gaussians(*(0.7 * a + 0.3 * b for a, b in zip(self.best, self.trial, strict=True)))
+        back = back._replace(
+            root=back.root * xp.where(xp.isfinite(self.value), 1.0, 0.1)[:, None, None]
+        )
+        return jax.tree.map(
+            pick,
+            Ascent(ahead, self.trial, value, gain),
+            self._replace(trial=back, gain=gain + np.inf),
+        )
