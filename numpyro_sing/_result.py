@@ -159,7 +159,7 @@ class SINGResult:
     def drifts(self) -> dict[str, GPPosterior]:
         """The posterior of each ``gp_drift``, by its site's name."""
         with float64():
-            inducing = self._fit.inducing
+            inducing = self._fit.drifts
             priors = self._fit.facts["drifts"] if inducing else {}
         return {
             name: GPPosterior(dataclasses.replace(priors[name], whitened=mean), scale)
@@ -299,7 +299,7 @@ class SINGResult:
         """
         with float64():
             values = jax.device_get(self._fit.values)
-            for name, (mean, _) in self._fit.inducing.items():
+            for name, (mean, _) in self._fit.drifts.items():
                 values[name] = np.asarray(mean) @ np.asarray(self._fit.facts["drifts"][name].root).T
         exclude = {exclude} if isinstance(exclude, str) else set(exclude)
         if unknown := exclude - set(values):

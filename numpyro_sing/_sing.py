@@ -173,7 +173,9 @@ class SING:
         with float64():
             problem, state, same = rebind(self._engine, state, args, self._keywords(kwargs))
             learner = self._engine.learner(state.structure)
-            state = state.replace(search=learner.forget(state.search, same ^ True), posterior=None)
+            state = state.replace(
+                search=learner.forget(state.search, same ^ True), posterior=None, drifts={}
+            )
             state, loss = take_step(learner, problem, state)
         if not has_tracers((same, state)) and not same:
             self._remember(Fit(self._engine, problem, state))

@@ -174,17 +174,39 @@ def observe(name: str, distribution: dist.Distribution, value: Any = None) -> Ar
     return numpyro.sample(name, distribution, obs=value)  # type: ignore[return-value]
 
 
-def gp_drift(name: str, kernel: Any, inducing_points: Any) -> GPDrift:
+def _not_yet_placed(question: Question) -> Any:
+    """Stands for a GP while SING learns how many states it takes."""
+
+    def drift(x: Array, t: Any = None, inputs: Any = None) -> Array:
+        question.facts[:] = [np.zeros(jnp.shape(x)[-1:])]
+        return jnp.zeros_like(x)
+
+    return drift
+
+
+def gp_drift(
+    name: str, kernel: Any, inducing_points: Any = None, *, factorized: bool = False
+) -> GPDrift:
     """A drift whose components are independent Gaussian processes; pass it to ``latent_sde``.
 
     Adds a sample site of shape ``(D, M)`` for the drift's values at the inducing points. Call it
-    outside any plate.
+    outside any plate. A drift may also call it once, linearly: ``lambda x, t: known(x) + f(x, t)``.
 
     Args:
         name: the name of that site, and the key in ``result.drifts``.
         kernel: one of ``numpyro_sing.kernels``.
         inducing_points: ``(M, D)``, for example from ``inducing_grid``; may be a ``numpyro.param``.
+            By default SING places them where the paths go.
+        factorized: keep the paper's posterior, which takes the inferred paths for seen.
     """
+    if inducing_points is None:
+        if (question := ask(name, [])).answer is None:
+            raise Undecided(
+                f"Site '{name}': only SING can place inducing points. Give some, or fit with SING "
+                "and use result.gridded_model()."
+            )
+        if (inducing_points := question.answer) is NotImplemented:
+            return _not_yet_placed(question)
     points = jnp.asarray(as_array(inducing_points, f"Site '{name}': `inducing_points`"), float)
     if points.ndim != 2:
         raise ValueError(
@@ -197,7 +219,9 @@ def gp_drift(name: str, kernel: Any, inducing_points: Any) -> GPDrift:
     )
     prior = prior.expand(points.shape[1:]).to_event(1)
     with numpyro.handlers.trace() as sites:
-        values = numpyro.sample(name, prior, infer={"inducing_values": True})
+        values = numpyro.sample(
+            name, prior, infer={"inducing_values": True, "factorized": factorized}
+        )
     if jnp.ndim(values) != 2:
         raise ValueError(f"Site '{name}': gp_drift is inside a plate. Call it before the plate.")
     return GPDrift(

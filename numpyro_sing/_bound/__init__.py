@@ -2,7 +2,7 @@
 
 from .accuracy import check_quadrature, with_light_nodes
 from .elbo import Chains, Evaluation, active_steps, evaluate, slope
-from .gp_statistics import Inducing
+from .gp_statistics import Inducing, gp_step
 from .likelihood import entries_at, expect_local, expect_quadratic
 from .plan import Options, plan, with_few_nodes, with_rules, without_closed_forms
 from .rules import Rule

@@ -11,6 +11,7 @@ import numpy as np
 from .._model import Path, PathKind, Structure, Term, TermKind
 from .rules import KINDS, Rule, choose_rule, for_drift, for_joint_paths
 
+_FINE_GRID = 0.04  # what a point of a `max_step` grid counts, towards a problem's being large
 _ANALYTIC_WORK = 1_000_000  # grid points times inducing points squared
 
 
@@ -48,7 +49,7 @@ class Options(NamedTuple):
         return self._replace(num_particles=None if count is None else int(count))
 
 
-def _choose_rules(path: Path, terms: list[Term], options: Options) -> Path:
+def _choose_rules(path: Path, terms: list[Term], options: Options, size_of: float) -> Path:
     kind, size = options.quadrature, options.num_nodes
     if path.kind == PathKind.AFFINE and kind is not None:
         path = path._replace(kind=PathKind.GENERAL)
@@ -56,7 +57,9 @@ def _choose_rules(path: Path, terms: list[Term], options: Options) -> Path:
     if path.closed_form and (options.expectation == "analytic" or (kind is None and cheap)):
         path = path._replace(drift_rule=Rule("analytic", path.dim, 1))
     elif path.kind == PathKind.GENERAL:
-        rule = for_drift(path.name, kind, size, path.dim, path.points, path.drift_degree)
+        rule = for_drift(
+            path.name, kind, size, path.dim, int(size_of * path.points), path.drift_degree
+        )
         path = path._replace(drift_rule=rule)
     if local := [t for t in terms if t.kind == TermKind.LOCAL and t.paths == (path.name,)]:
         work = max(path.points, sum(term.size for term in local) // 4)
@@ -90,7 +93,9 @@ def plan(structure: Structure, options: Options) -> Structure:
         terms = [
             t._replace(kind=TermKind.LOCAL) if t.kind == TermKind.QUADRATIC else t for t in terms
         ]
-    paths = tuple(_choose_rules(path, terms, options) for path in structure.paths)
+    # A rule that changed as a grid is refined would move the estimates by itself.
+    size_of = _FINE_GRID if structure.choices.grids else 1.0
+    paths = tuple(_choose_rules(path, terms, options, size_of) for path in structure.paths)
     joint_rule = None
     if structure.terms_of(TermKind.JOINT):
         size = options.num_nodes if options.expectation == "monte_carlo" else None

@@ -4,9 +4,9 @@ A file holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``ce
 ``relaxation``; ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; and where they
 exist ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
 ``posterior/chains/<path>/<field>``. Version 2 adds ``passing``, ``correction`` and ``choices`` to
-the header, and ``scaffolds/<path>``, ``grids/<site>/<field>``, ``points/<site>`` and
-``effects/<state or posterior>/<field>``. A change to these, or to what they mean, needs a new
-version and a migration in ``_read``.
+the header, and ``scaffolds/<path>``, ``grids/<site>/<field>``, ``points/<site>``,
+``drifts/<site>/<field>`` and ``effects/<state or posterior>/<field>``. A change to these, or to
+what they mean, needs a new version and a migration in ``_read``.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._bound import Inducing
 from .._hyper import Posterior, stored
 from .._jax import as_key, float64
 from .._model import Choices, Layout, Member, Passing, Structure, TermKind
@@ -66,6 +67,7 @@ def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
         **_chain_arrays("chains", state.chains),
         **{f"ambiguous/{name}": flags for name, flags in saved.tied.items()},
         **stored(state.search),
+        **_chain_arrays("drifts", state.drifts),
         **_chain_arrays(
             "effects", {name: own.effects for name, own in holders.items() if own and own.effects}
         ),
@@ -194,7 +196,7 @@ def _rebuild(
         found = _under(f"effects/{holder}/", arrays)
         return Gaussians(**found) if found else None
 
-    posterior = None
+    gps, posterior = {name.rpartition("/")[0] for name in _under("drifts/", arrays)}, None
     if header["method"]:
         fields = {field: arrays[f"posterior/{field}"] for field in _POSTERIOR}
         posterior = Posterior(
@@ -211,6 +213,10 @@ def _rebuild(
         effects=effects("state"),
         layout=Layout({}, {}),
         posterior=posterior,
+        drifts={
+            name: Inducing(*(arrays[f"drifts/{name}/{f}"] for f in Inducing._fields))
+            for name in gps
+        },
         **{field: arrays[field] for field in _PLAIN},
     )
     means = {name: chain.mean for name, chain in state.chains.items()}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._model import Choices, Member, Problem, Structure, Survey, as_members, digest
@@ -10,7 +12,18 @@ from ..distributions import GridFacts, equal_cuts, gaps_between
 _FIRST_POINTS = 64  # steps at least, in a grid that SING will go on to refine
 
 
-def first_grids(choices: Choices, facts: dict[str, GridFacts]) -> Choices:
+def first_choices(choices: Choices, facts: dict[str, Any]) -> Choices:
+    """Inducing points are mere stand-ins, until there are paths to place them on."""
+    points = {name: own for name, own in facts.items() if not isinstance(own, GridFacts)}
+    for name, own in points.items():
+        if not own:
+            raise ValueError(f"Site '{name}': no latent_sde calls this gp_drift. Use or remove it.")
+        points[name] = np.zeros((1, len(own[0])))
+    grids = {name: own for name, own in facts.items() if name not in points}
+    return _first_grids(choices.replace(points=choices.points | points), grids)
+
+
+def _first_grids(choices: Choices, facts: dict[str, GridFacts]) -> Choices:
     grids, revisable = dict(choices.grids), list(choices.revisable)
     for name, (times, lengths, step) in facts.items():
         try:

@@ -222,6 +222,7 @@ class Corrector:
         if self._gap(pilot)[0] < _NEGLIGIBLE and not sampled.all():
             pilot.refine(_NEGLIGIBLE / 4)
         gap, error = self._gap(pilot)
+        error += 0.5 * abs(self.run.quadrature_error)  # which can hide a gap
         if gap + 2 * error <= _NEGLIGIBLE and not (regressed or self.run.slack):
             return Peak(self.collapsed, mode, curvature, 0.0, math.inf)
         rough = sampled.all() and not regressed  # importance weights will do the rest

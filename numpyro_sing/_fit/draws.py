@@ -27,7 +27,7 @@ from .._model import (
     read,
     to_values,
 )
-from .._particles import effects_and_paths, exact_paths
+from .._particles import effects_and_paths, exact_paths, widened, with_drifts_given
 from .._paths import Gaussians, solve, solve_batch
 from ..chain import sample
 from ..data import Clock
@@ -138,6 +138,26 @@ class Fit:
         return solve(self.problem, self.values, self.chains, 0.0, 0).inducing
 
     @property
+    def drifts(self) -> dict[str, Inducing]:
+        """The posteriors that results show, which allow for the paths' uncertainty."""
+        return self.inducing | self.state.drifts
+
+    def _with_drifts(self, values: Values, random: np.random.Generator) -> Values:
+        gps, values = describe(self.problem, values)["drifts"], dict(values)
+        for name, (mean, scale) in jax.device_get(self.state.drifts).items():
+            whitened = mean + (scale @ random.standard_normal(mean.size)).reshape(mean.shape)
+            values[name] = whitened @ np.asarray(gps[name].root).T
+        return values
+
+    def _given(self, values: Values) -> tuple[Chains, dict[str, Inducing]]:
+        """Like ``conditional``, with the drifts that results show."""
+        chains, inducing = self.conditional(values)
+        if not self.state.drifts:
+            return chains, inducing
+        wide = widened(self.problem, values, chains, {name: q.mean for name, q in inducing.items()})
+        return chains, inducing | {name: wide[name] for name in self.state.drifts}
+
+    @property
     def facts(self) -> dict[str, Any]:
         return describe(self.problem, self.values | self.whole)
 
@@ -208,11 +228,8 @@ class Fit:
         random = generator(key)
         numbers = sum(chain.mean.size for chain in self.chains.values())
         numbers += sum(term.size for term in self.state.structure.terms)
-        size = (
-            1
-            if sampled or self.effects
-            else math.ceil(count / math.ceil(count * numbers / _CHUNK_NUMBERS))
-        )
+        one_by_one = sampled or self.effects or (self.state.drifts and self.correction.sampler)
+        size = 1 if one_by_one else math.ceil(count / math.ceil(count * numbers / _CHUNK_NUMBERS))
         keys = random.integers(2**32, size=(-(-count // size), size, 2), dtype=np.uint32)
         drawn = self._hyperparameter_draws(random, count, shuffled) if sampled else None
         settings: Any
@@ -232,14 +249,21 @@ class Fit:
                 for own, chains, paths in each
             )
         elif sampler is not None:
+            problem = self.problem
+            if self.state.drifts:
+                hypers = drawn or itertools.repeat(self.values, count)
+                problem, drawn = (
+                    with_drifts_given(problem),
+                    (self._with_drifts(v, random) for v in hypers),
+                )
             exact = exact_paths(
-                self.problem, sampler, self.values, self.chains, drawn, (len(keys), size), random
+                problem, sampler, self.values, self.chains, drawn, (len(keys), size), random
             )
             settings = ((own, self.chains, {}, paths) for own, paths in exact)
         elif drawn is not None:
-            settings = ((values, *self.conditional(values), {}) for values in drawn)
+            settings = ((values, *self._given(values), {}) for values in drawn)
         else:
-            settings = [(self.values, self.chains, self.inducing, {})] * len(keys)
+            settings = [(self.values, self.chains, self.drifts, {})] * len(keys)
         parts = [
             jax.device_get(
                 _draw(self.problem, values | self.whole, *rest, own, paths, summary=summary)

@@ -14,6 +14,7 @@ from .._model import Choices, PathKind, Problem, outlines
 from .._paths import first_chains, first_effects, follow_data
 from .engine import Engine
 from .given import read_given
+from .inducing_points import are_stand_ins, better_points
 from .prepare import Prepared, centres
 from .scaffolding import can_correct, first_slack, lower_scaffolds
 from .state import SINGState
@@ -55,6 +56,10 @@ def first_state(
     if not batch:
         prepared = prepared._replace(given_paths=medians | prepared.given_paths)
     chains, relaxation = _start(prepared._replace(problem=problem), random, anneal)
+    if choices is None and are_stand_ins(structure.choices):
+        followed = follow_data(problem, values, chains)[0]
+        if (placed := better_points(problem, values, followed)) is not None:
+            return first_state(engine, key, args, kwargs, init_params, placed)
     if not batch and not anneal:
         problem, chains = lower_scaffolds(problem, values, chains, corrected)
     structure = problem.structure

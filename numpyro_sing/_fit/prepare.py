@@ -41,7 +41,7 @@ from .._particles import check_particles
 from .._warnings import SINGWarning, warn
 from ..data import TooLargeError
 from ..distributions import Undecided
-from .choosing import first_grids, paths_to_join, refuse_minibatched_grids
+from .choosing import first_choices, paths_to_join, refuse_minibatched_grids
 from .given import given_paths
 from .scaffolding import with_floors, with_scaffolds
 
@@ -67,7 +67,7 @@ def _read(
     try:
         problem = binder.bind(arguments, choices, anew=True)
     except Undecided:
-        choices = first_grids(choices, binder.open_questions(arguments, choices))
+        choices = first_choices(choices, binder.open_questions(arguments, choices))
         problem = binder.bind(arguments, choices, anew=True)
     found = survey(problem, *rest, **options)
     if joining and not choices.joined and (joined := paths_to_join(problem, found)):

@@ -1,4 +1,4 @@
-"""Refining the grids that a model leaves to SING, until the estimates stop moving.
+"""Refining the grids and inducing points that a model leaves to SING, until estimates stay put.
 
 An Euler step's error is proportional to its length. So the estimates on two grids say how far the
 finer one still is from the SDE, and how much finer the next has to be.
@@ -15,6 +15,7 @@ from .._model import Choices, Path, Values, columns_of, digest
 from .._warnings import ApproximationWarning, held_warnings, warn
 from ..distributions import Cuts, cuts_at
 from .given import shown_name
+from .inducing_points import better_points
 from .run import Run
 from .step_errors import StepErrors, step_errors
 
@@ -25,6 +26,7 @@ _LEAST_DENSITY = 0.25  # of the mean; the drift may be tame at the mean path, an
 _AIM, _ENOUGH = 0.04, 0.07  # errors left, in posterior standard deviations
 _NOISE = 0.06  # of the difference of two corrected estimates, likewise
 _MOST_REFINEMENT, _ROUNDS, _MOST_POINTS = 8.0, 7, 400_000
+_MOVES = 3  # of the inducing points
 _LEAST_GROWTH = 1.3  # of the points, for the change of the estimates to say anything
 Begin = Callable[[Any, Choices | None], Run]
 Finish = Callable[[Run], None]
@@ -171,7 +173,7 @@ class _Round(NamedTuple):
 
 def _fit(run: Run, finish: Finish | None) -> _Round:
     with held_warnings() as held:
-        run.converged = run.optimize()
+        run.converged = run.converged if run.losses else run.optimize()
         noisy = bool(run.slack) or any(path.noise_varies for path in run.state.structure.paths)
         if noisy and finish is not None:
             finish(run)
@@ -219,16 +221,29 @@ def _refine_grids(begin: Begin, run: Run, finish: Finish) -> _Round:
     return now
 
 
+def _move_points(begin: Begin, run: Run) -> Run:
+    for left in reversed(range(_MOVES + 1)):
+        with held_warnings() as held:
+            run.converged = run.optimize()
+            if not left or (choices := better_points(run.problem, *run.fitted())) is None:
+                break
+            run = begin(warm_start(run, choices), choices)
+    for warning in held:
+        warn(*warning)
+    return run
+
+
 def refine(begin: Begin, init_params: Any, finish: Finish) -> Run:
     """A finished run. ``begin(init_params, choices)`` starts one, and ``finish`` ends it."""
     run = begin(init_params, None)
+    run = _move_points(begin, run) if run.state.structure.choices.points else run
     if run.state.structure.choices.revisable:
         run, held, _, finished = _refine_grids(begin, run, finish)
         for warning in held:
             warn(*warning)
         if finished:
             return run
-    else:
+    elif not run.losses:
         run.converged = run.optimize()
     finish(run)
     return run

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -11,16 +12,20 @@ from .._bound import Chains, check_quadrature, with_light_nodes
 from .._hyper import SLOW_TOLERANCE, Progress, in_priors
 from .._jax import generator
 from .._model import POSITIVE_REMEDY, Problem, Values, outlines
+from .._particles import drift_posteriors
 from .._paths import challenge
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
 from .checks import check_independence, check_noise, check_sampled, check_slack
 from .correction import Corrector
 from .engine import Engine
+from .facts import describe
+from .inducing_points import check_inducing
 from .scaffolding import can_correct, review_scaffolds
 from .state import Correction, SINGState, fitted_values
 from .step_errors import check_grid
 
 _MAX_RESTARTS = 3
+_PENALTIES, _WEAK_STEPS = (0.01, 0.1), 40  # shares of a penalty at first, and the steps at each
 _SCAFFOLD_ROUNDS = 8  # each can lower the slack tenfold
 
 
@@ -31,18 +36,18 @@ class Run(Progress):
         self, engine: Engine, problem: Problem, state: SINGState, num_steps: int, bar: tqdm
     ) -> None:
         learner = engine.learner(state.structure)
-        super().__init__(learner, problem, state.replace(posterior=None), num_steps, bar)
+        super().__init__(learner, problem, state.replace(posterior=None, drifts={}), num_steps, bar)
         self.engine = engine
         if learner.has_curvature and in_priors(state.structure).any():
             self.problem = problem.replace(holding=np.True_)
         self.may_refine &= engine.options.num_nodes is None
         self.converged = False
         self.tied: dict[str, np.ndarray] = {}
-        self.quadrature_error = 0.0
         self.correction: Correction | Callable[[], Correction] = Correction()
         self.restarts, self._rounds = _MAX_RESTARTS, _SCAFFOLD_ROUNDS
 
     def optimize(self) -> bool:
+        self._with_weak_penalties()
         converged = self.climb()
         while (
             self._rescaffold()
@@ -73,8 +78,46 @@ class Run(Progress):
                 self.warn_of_approximations(corrector.modes_answered)
         else:
             self.correction = Corrector(self, "gaussian", 0, {}).uncorrected()._replace(error=None)
+        self._infer_drifts(converged and self.engine.options.num_particles != 0)
         self.bar.set_description("")
         self.converged = converged
+
+    def _infer_drifts(self, with_particles: bool) -> None:
+        paths = [path for path in self.state.structure.paths if path.gp]
+        if not (names := {path.gp for path in paths if not path.factorised}):
+            return
+        self.bar.set_description("Inferring the drift")
+        values, chains = self.fitted()
+        roots = {
+            n: np.asarray(gp.root) for n, gp in describe(self.problem, values)["drifts"].items()
+        }
+        alone = not any(path.factorised for path in paths)
+        random = generator(self.state.rng_key, 6) if with_particles and alone else None
+        found, sampler = drift_posteriors(self.problem, values, chains, roots, random)
+        self.state = self.state.replace(
+            drifts=jax.device_put({name: found[name] for name in names})
+        )
+        if isinstance(self.correction, Correction):
+            self.correction = self.correction._replace(sampler=sampler)
+
+    def _with_weak_penalties(self) -> None:
+        """A network's zero weights are an optimum of their own, so it learns before it is held."""
+        budget, terms = self.num_steps, self.state.structure.terms
+        if (
+            int(self.state.step)
+            or self.engine.step_size is not None
+            or not any(t.penalty for t in terms)
+        ):
+            return
+        for weight in _PENALTIES:
+            self.problem = self.problem.replace(penalty=np.float64(weight))
+            self.num_steps = len(self.losses) + min(_WEAK_STEPS, budget // (3 * len(_PENALTIES)))
+            try:
+                if self.left:
+                    self.climb()
+            finally:
+                self.problem, self.num_steps = self.problem.replace(penalty=np.float64(1.0)), budget
+        self.latest = None
 
     def _rescaffold(self) -> bool:
         values, solution = self.here()
@@ -155,6 +198,7 @@ class Run(Progress):
     def warn_of_approximations(self, modes_answered: bool = False) -> None:
         values, chains = self.fitted()
         check_grid(self.problem, values, chains)
+        check_inducing(self.problem, values, chains)
         check_sampled(self.state.structure, self.engine.guide is not None)
         if isinstance(self.correction, Correction) and not self.correction.corrected:
             check_slack(self.slack)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 
+from .._bound import Inducing
 from .._hyper import Iterate, Learner, Posterior
 from .._model import Layout, Problem, Values, to_values
 from .._particles import Sampler
@@ -23,6 +24,7 @@ class SINGState(Iterate):
 
     layout: Layout
     posterior: Posterior | None = None
+    drifts: dict[str, Inducing] = dataclasses.field(default_factory=dict)  # unless factorised
 
 
 class Correction(NamedTuple):

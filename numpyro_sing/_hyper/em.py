@@ -16,11 +16,12 @@ from .._jax import compiled
 from .._model import PathKind, Problem, Survey, Values, constrain, flatten, read, unflatten
 from .._paths import Solution, solve_batch
 from .collapsed import MAX_INNER_STEPS, Point
-from .em_stopping import has_levelled
+from .em_stopping import has_levelled, reach_optimum
 from .learner import Learner
 from .output_newton import newton_step, output_sites
 from .progress import Progress
 
+_MOST_STEPS = 100  # passes over the data, after which a search is faster than the default optimiser
 _COOLING = 0.95  # the relaxation falls at least this fast
 
 
@@ -91,6 +92,11 @@ class EM(Learner):
         drawn, batches = self.guide is not None, structure.all_batches()
         noisy = drawn or structure.minibatch is not None
         shortest, size = max(self.shortest_window, len(batches)), structure.num_coordinates
+        final = not drawn and size > 0 and run.problem.penalty == 1
+        handover = (
+            min(_MOST_STEPS * len(batches), run.left // 2) if final and self.newton else run.left
+        )
+        first = len(run.losses)
         while run.left and not level:
             if not np.isfinite(loss := run.step()) and not drawn:
                 run.stuck = (
@@ -101,6 +107,11 @@ class EM(Learner):
             run.record(loss)
             begun = len(run.losses) if run.state.relaxation > 1 else begun
             level = has_levelled(np.array(run.losses[begun:]), shortest, noisy, size)
+            level |= final and len(run.losses) - first >= handover and len(run.losses) > begun
+            if level and drawn and structure.minibatch and not self.is_near_optimum(run):
+                level, begun = False, len(run.losses)
+        if final and level:
+            return reach_optimum(run)
         values, totals = self.central_values(run.problem, run.state), []
         for batch in batches:
             solution, chains = solve_batch(
@@ -111,6 +122,10 @@ class EM(Learner):
         if not drawn:
             run.losses[-1] = -float(np.mean(totals) + self.values(run.problem, run.state)[1])
         return level
+
+    def is_near_optimum(self, run: Progress) -> bool:
+        """A check on all the data, for a learner that no search can take over from."""
+        return True
 
 
 def decaying_adam(rate: float, patience: int) -> Any:

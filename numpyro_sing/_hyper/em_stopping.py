@@ -1,8 +1,29 @@
-"""When variational EM has levelled off."""
+"""When variational EM has reached an optimum.
+
+Its losses cannot tell: they are noisy under minibatches, and level along a ridge that it crawls up.
+So once they seem level, a quasi-Newton search on all the data goes on, and the fit has converged
+when that search has little left to gain. Half a nat is one standard error.
+"""
 
 from __future__ import annotations
 
+import contextlib
+
+import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
+
+from .bfgs import advance, begin_search
+from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
+from .progress import Progress
+
+_GAIN = 0.02  # nats, or a fifth of a standard error
+_STALLED_GAIN = 0.1  # where no step finds the gain that the curvature promises
+_GAIN_A_VALUE = 0.005  # more for each of many values, which is a tenth of a standard error in each
+_WINDOW, _SLOWEST = 10, 0.75  # evaluations, and the ratio by which their gains are taken to fall
+_INNER = 1e-4  # nats, for the chains
+_FIRST_STEP = 0.003  # of the length of the position
+_WALL = 1e3  # nats, where the model is not finite
 
 
 def has_levelled(losses: np.ndarray, shortest: int, noisy: bool, size: int) -> bool:
@@ -15,3 +36,86 @@ def has_levelled(losses: np.ndarray, shortest: int, noisy: bool, size: int) -> b
         return False
     noise = np.std(np.diff(later)) / np.sqrt(window) if noisy else 0.0
     return bool(abs(earlier.mean() - later.mean()) < noise + 1e-3 * size + 1e-3)
+
+
+def _gain_left(values: list[float]) -> float:
+    """What a search would yet gain, if its gains kept falling as from one window to the next."""
+    if len(values) <= 2 * _WINDOW:
+        return np.inf
+    best = np.maximum.accumulate(values)
+    later, earlier = best[-1] - best[-1 - _WINDOW], best[-1 - _WINDOW] - best[-1 - 2 * _WINDOW]
+    ratio = min(later / max(earlier, 1e-300), _SLOWEST)
+    return later / (1 - ratio)
+
+
+def newton_gain(collapsed: Collapsed, point: Point, guess: np.ndarray) -> tuple[float, np.ndarray]:
+    """The gain that the measured curvature promises, and that curvature."""
+    found = measure_curvature(collapsed, point, guess, np.ones(len(guess), bool))
+    gradient = np.asarray(point.gradient)
+    return 0.5 * gradient @ np.linalg.solve(found.matrix, gradient), found.matrix
+
+
+def _by_bfgs(run: Progress, collapsed: Collapsed, point: Point) -> bool:
+    search = begin_search(collapsed, point, collapsed.fixed_chain_curvature(point))
+    chains, values, stalled = point.solution.chains, [point.value], False
+    while True:
+        slow = _gain_left(values) < _GAIN / 10
+        if search.decrement < _GAIN / 10 or slow or not run.left or len(values) > 4 * _WINDOW:
+            point = collapsed.at(search.position, chains, TIGHT)
+            gain, curvature = newton_gain(collapsed, point, search.curvature)
+            _move(run, point)
+            if gain < _GAIN or (slow and stalled) or not run.left:
+                return bool(gain < (_GAIN if not stalled else _STALLED_GAIN))
+            search, chains = begin_search(collapsed, point, curvature), point.solution.chains
+            values, stalled = [point.value], slow
+        search, chains, _ = advance(collapsed, search, chains)
+        values.append(float(search.value))
+        run.record(-values[-1])
+
+
+def _move(run: Progress, point: Point) -> None:
+    run.state, run.losses[-1] = run.learner.placed(run.problem, run.state, point), -point.value
+
+
+def _by_limited_memory(run: Progress, collapsed: Collapsed, start: Point) -> bool:
+    origin, best, values = np.asarray(start.position), start, [start.value]
+    unit = _FIRST_STEP * max(np.linalg.norm(origin), 1.0)
+    enough = _GAIN + _GAIN_A_VALUE * len(origin)
+
+    def loss(moved: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        if not run.left or _gain_left(values) < enough:
+            raise StopIteration
+        steps = min(MAX_INNER_STEPS, 2 * collapsed.rough_steps)
+        point = collapsed.at(origin + unit * moved, best.solution.chains, _INNER, steps=steps)
+        finite = np.isfinite(point.value) and np.isfinite(point.gradient).all()  # type: ignore[arg-type]
+        best = point if finite and point.value > best.value else best
+        values.append(best.value)
+        run.record(-best.value)
+        if not finite:
+            return abs(best.value) + _WALL, np.zeros(len(origin))
+        return -point.value, -unit * np.asarray(point.gradient)
+
+    with contextlib.suppress(StopIteration):
+        while True:  # a line search that fails ends SciPy's search, but not this one
+            moved = (np.asarray(best.position) - origin) / unit
+            optimize.minimize(
+                loss,
+                moved,
+                jac=True,
+                method="L-BFGS-B",
+                options={"maxcor": 30, "ftol": 0, "gtol": 0},
+            )
+    _move(run, best)
+    return _gain_left(values) < enough
+
+
+def reach_optimum(run: Progress) -> bool:
+    """Search on from where EM is, on all the data, until little is left to gain."""
+    state = run.state.replace(relaxation=jnp.ones(()))
+    run.state, collapsed = state, Collapsed(run.problem, state.centred)
+    point = collapsed.at(run.learner.position(state), state.chains, _INNER)
+    if not (np.isfinite(point.value) and np.isfinite(point.gradient).all()):  # type: ignore[arg-type]
+        return False
+    few = state.structure.num_coordinates <= NEWTON_LIMIT
+    return (_by_bfgs if few else _by_limited_memory)(run, collapsed, point)

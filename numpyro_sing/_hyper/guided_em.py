@@ -16,8 +16,23 @@ from numpyro.infer.util import compute_log_probs
 from numpyro.optim import optax_to_numpyro
 
 from .._jax import compiled, widen, with_own_arrays
-from .._model import Problem, Structure, Survey, Values, constrain, support_of, trace_with
+from .._model import (
+    Problem,
+    Structure,
+    Survey,
+    Values,
+    constrain,
+    flatten,
+    support_of,
+    survey,
+    trace_with,
+)
+from .collapsed import NEWTON_LIMIT, TIGHT, Collapsed
 from .em import EM, decaying_adam
+from .em_stopping import newton_gain
+from .progress import Progress
+
+_NEAR = 0.1  # nats a value; the mean of a skewed posterior lies this far under its mode
 
 
 class GuidedEM(EM):
@@ -63,6 +78,17 @@ class GuidedEM(EM):
 
     def central_values(self, problem: Problem, state: Any) -> Values:
         return _mean_draw(problem, self.optim.get_params(state.search), learner=self)
+
+    def is_near_optimum(self, run: Progress) -> bool:
+        problem, state = run.problem, run.state
+        if (size := state.structure.num_coordinates) > NEWTON_LIMIT:
+            return True
+        free = survey(problem, state.rng_key, self.central_values(problem, state), inferred=()).free
+        collapsed = Collapsed(problem, state.centred)
+        point = collapsed.at(flatten(state.structure.hypers, free), state.chains, TIGHT)
+        return newton_gain(collapsed, point, collapsed.fixed_chain_curvature(point))[0] < _NEAR * (
+            3 + size
+        )
 
 
 @compiled("learner")

@@ -26,6 +26,7 @@ class Progress:
         self.losses: list[float] = []
         self.stuck: str | None = None  # why further steps would not help
         self.stalled = False  # it is the chains alone that are stuck, at a finite ELBO
+        self.quadrature_error = 0.0
         self.slack: tuple[str, ...] = ()  # the paths whose chains have noise that the model lacks
         self.latest: Solution | None = None  # spares an evaluation while its chains are the state's
 

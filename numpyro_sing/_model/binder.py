@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax import contents, describe_program, has_tracers, snapshot, with_own_arrays
-from ..distributions import Answers, Question, cuts_at
+from ..distributions import Answers, GridFacts, Question, cuts_at
 from .arguments import Arguments
 from .choices import Choices
 from .digests import digest
@@ -50,6 +50,8 @@ class Binder:
 
         def provisional(name: str, question: Question) -> Any:
             facts[name] = question.facts
+            if not isinstance(question.facts, GridFacts):
+                return NotImplemented
             return cuts_at(np.ones(question.facts.times.shape[-1] - 1))
 
         model = Answers(choices.applied_to(snapshot(self.model)), provisional)

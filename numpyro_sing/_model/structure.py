@@ -73,6 +73,7 @@ class Path(NamedTuple):
     rule: Any = None
     summands: tuple[Summand, ...] | None = None  # of the terms that read it alone, if additive
     members: tuple[Member, ...] = ()  # the sites whose states it holds
+    factorised: bool = False  # its GP is to keep the paper's posterior
     bounded: bool = False  # some of them have a ``support``
 
     @property
@@ -93,6 +94,7 @@ class Term(NamedTuple):
     size: int
     kind: TermKind = TermKind.CONSTANT
     resolution: Resolution = Resolution.NONE
+    penalty: bool = False  # it is a factor on a network's weights, and reads no path
 
 
 class Hyper(NamedTuple):

@@ -131,6 +131,7 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
         bool(own["noise"][name]),
         len(sde.gp.points) if analytic and sde.constant_noise else 0,
         members=first.members[name],
+        factorised=bool(gp and first.sites[gp]["infer"].get("factorized")),
         bounded=any(part.bounds is not None for part in sde.parts),
     )
 
@@ -240,6 +241,11 @@ def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, 
     scales = degree(*(("site", name) for name in sampled))["scale"]
     hypers = [_describe_hyper(sites[n], free[n], degree, bool(scales.get(n))) for n in values]
 
+    networks = [
+        ("site", h.name) for h in hypers if h.in_dynamics and len(h.shapes) > 1 and not h.sampled
+    ]
+    penalised = degree(*networks)["term"]
+    terms = [term._replace(penalty=not term.paths and bool(penalised[term.name])) for term in terms]
     additive = _additive(first, hypers, degree)
     hypers = [
         h._replace(additive=h.name in additive, in_prior=_in_prior(h, sampled, degree))

@@ -122,6 +122,9 @@ def term_entries(
 
 def constant_terms(problem: Problem, values: Values, reading: Reading | None = None) -> Array:
     """The sum of the terms that read no path, the hyperparameters' log priors among them."""
-    names = [term.name for term in problem.structure.terms_of(TermKind.CONSTANT)]
-    parts = term_entries(problem, values, names, reading).values()
-    return sum((part.sum() for part in parts), jnp.zeros(()))
+    terms = problem.structure.terms_of(TermKind.CONSTANT)
+    parts = term_entries(problem, values, [term.name for term in terms], reading)
+    each = (
+        parts[t.name].sum() * problem.penalty if t.penalty else parts[t.name].sum() for t in terms
+    )
+    return sum(each, jnp.zeros(()))

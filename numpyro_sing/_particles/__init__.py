@@ -1,5 +1,7 @@
 """The exact likelihood and exact paths, by particles that the fitted chains guide."""
 
+from .drift_information import widened
+from .drift_mode import drift_posteriors, with_drifts_given
 from .estimator import Estimator, Method, Sampler, Setting, check_particles, obstacle, work
 from .filter import run_filters
 from .modes import visits_rivals

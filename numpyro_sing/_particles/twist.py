@@ -45,7 +45,7 @@ def stand_ins(problem: Problem, values: Values, path: Path, valid: Any, chain: C
     return jax.tree.map(lambda *each: sum(each) / structure.weight, *parts)
 
 
-def _positive_part(matrix: Array, root: Array) -> Array:
+def positive_part(matrix: Array, root: Array) -> Array:
     """Without its negative eigenvalues, in the units of ``root``, by Newton-Schulz iteration."""
     if matrix.shape[-1] == 1:
         return jnp.maximum(matrix, 0.0)
@@ -58,7 +58,7 @@ def _positive_part(matrix: Array, root: Array) -> Array:
     return matmul(matmul(transpose(back), white), back)
 
 
-def _linearised(sde: Dynamics, mean: Array, root: Array, item: Any) -> tuple[Array, Array, Array]:
+def linearised(sde: Dynamics, mean: Array, root: Array, item: Any) -> tuple[Array, Array, Array]:
     """An Euler step from N(mean, root rootᵀ): its gain, its mean, and the factor of its noise."""
     dt, dim = item.dt[0], len(mean)
     offsets = _NODE * jnp.concatenate([root.T, -root.T, jnp.zeros((1, dim))])
@@ -104,9 +104,9 @@ def _twist(
     def trials(chain: Chain, slope: Array, precision: Array, moves: Any, real: Array) -> Any:
         root, before = cholesky(chain.covariance), previous(chain.mean)
         if not problem.structure.concave:
-            precision = _positive_part(precision, root)
+            precision = positive_part(precision, root)
         if steps is None:
-            one = partial(_linearised, sde)
+            one = partial(linearised, sde)
             gain, after, noise = jax.vmap(jax.vmap(one))(before, previous(root, -3), moves)
         else:
             gain, noise = moves[0] + jnp.eye(path.dim), moves[2]

@@ -54,7 +54,7 @@ def refuse_unfilterable(structure: Structure) -> None:
 def filter_values(fit: Fit, values: Values) -> Values:
     """With each GP drift at its posterior mean."""
     return values | {
-        name: q.mean @ fit.facts["drifts"][name].root.T for name, q in fit.inducing.items()
+        name: q.mean @ fit.facts["drifts"][name].root.T for name, q in fit.drifts.items()
     }
 
 
