@@ -47,6 +47,8 @@ class Run(Progress):
         self.restarts, self._rounds = _MAX_RESTARTS, _SCAFFOLD_ROUNDS
 
     def optimize(self) -> bool:
+        if self.problem.layout.scaffolds and not self.state.structure.valued:
+            self._rescaffold()
         self._with_weak_penalties()
         converged = self.climb()
         while (

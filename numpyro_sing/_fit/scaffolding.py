@@ -136,7 +136,7 @@ def first_slack(
     names = [name for name in names if found[name].slack.any()]
     if corrected and options[:2] == (None, None):
         problem = problem.replace(structure=with_few_nodes(problem.structure, names))
-    scaffolds = {n: np.asarray(problem.layout.scaffolds[n]) + found[n].slack for n in names}
+    scaffolds = {n: found[n].floor + found[n].slack for n in names}
     return with_scaffolds(problem, scaffolds), {
         name: np.asarray(chains[name].mean) for name in names
     }
@@ -176,7 +176,7 @@ def review_scaffolds(
             or (not slack.any() and np.any((old > 0) & (new == 0) & (old > 1e-8 * own)))
         ):
             limited = np.clip(new, old / _MOST_FALL, np.maximum(_MOST_RISE * old, floor + own))
-            changes[name] = np.where(slack > 0, limited, new)
+            changes[name] = np.where(slack > floor, limited, new)
     loose = tuple(name for name in names if np.any(found[name].slack > found[name].floor))
     return Scaffolding(
         with_scaffolds(problem, changes) if changes else problem, bool(changes), loose

@@ -16,6 +16,8 @@ from .learner import Learner
 from .progress import SLOW_TOLERANCE, Progress
 
 _PATH_TOLERANCE = 1e-6  # nats a trial; it loosens to SLOW_TOLERANCE between steps 10 and 28
+# Chains with slack only guide a filter. This is in nats a hundred points, up to a length.
+_GUIDE_TOLERANCE, _LONG = 0.5, 2500
 _negative = jax.jit(jnp.negative)
 
 
@@ -43,6 +45,8 @@ class PathsOnly(Learner):
             steps = min(run.left, per_call)
             slow = np.clip((len(run.losses) - 10) / 18, 0, 1) if not fixed else 0
             tolerance = _PATH_TOLERANCE ** (1 - slow) * SLOW_TOLERANCE**slow
+            if run.slack:
+                tolerance = _GUIDE_TOLERANCE * max(1.0, state.structure.paths[0].size / _LONG)
             found = solve(
                 run.problem,
                 {},

@@ -58,7 +58,9 @@ class Progress:
         layout = self.problem.layout if layout is None else layout
         self.problem = self.problem.replace(structure=structure, layout=layout)
         self.state = self.state.replace(structure=structure, layout=layout)
-        if np.isfinite(loss := self.losses[-1] + before - float(self.here()[1].elbo)):
+        if self.losses and np.isfinite(
+            loss := self.losses[-1] + before - float(self.here()[1].elbo)
+        ):
             self.rebase(loss)
 
     def step(self) -> float:

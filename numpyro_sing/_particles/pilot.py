@@ -27,6 +27,7 @@ _PILOT_WORK, _EVIDENCE_WORK = 1.2e7, 3e7
 _REPEATED_WORK, _SINGLE_WORK = 1e6, 4e6  # of a run that is one of a thousand, or must be sound
 _NOISY, _AIM = 0.7, 0.35  # variances of a log estimate: importance sampling loses exp(-variance)
 _COLLAPSED = 3.0  # a local variance at which a few particles carry all the weight
+_LONG_SERIES = 4.0  # a trial's variance at which a few large runs tell more than many small ones
 _DRAW_VARIANCE = 0.1  # local; a drawn path's bias in standard deviations is of this order
 _EXACT = 0.03  # nats a trial, within which no mean can be off by a quarter of a standard deviation
 _EVIDENCE_ERROR = 0.04  # nats
@@ -131,6 +132,10 @@ class Pilot:
             wanted = self._enough(spread.local, count, _SINGLE_WORK)
             if self.repeated:
                 wanted = max(wanted, self._enough(spread.variance, count, _REPEATED_WORK))
+            elif spread.variance > _LONG_SERIES * sum(
+                p.trials for p in self.problem.structure.paths
+            ):
+                wanted = max(wanted, self._enough(spread.variance, count, 2 * _EVIDENCE_WORK))
             if wanted == count:
                 break
             self._try(wanted, sorted(_SHARES, key=lambda s: s != self.estimator.sampler.share))

@@ -124,12 +124,12 @@ def test_closed_forms_equal_a_fine_quadrature(path):
     assert_allclose(closed.drifts["f"].mean(POINTS), summed.drifts["f"].mean(POINTS), atol=1e-2)
 
 
-def test_a_wrapped_gp_drift_is_refused():
+def test_a_gp_that_enters_the_drift_nonlinearly_is_refused():
     def model():
         drift = gp_drift("f", kernels.RBF(), POINTS)
-        latent_sde("x", lambda x, t: drift(x, t) - x, 1.0, START, TIMES)
+        latent_sde("x", lambda x, t: jnp.tanh(drift(x, t)) - x, 1.0, START, TIMES)
 
-    with pytest.raises(ValueError, match="'f': a gp_drift must be passed"):
+    with pytest.raises(ValueError, match="'f': a gp_drift must be the drift itself"):
         SING(model).init(KEY)
 
 
