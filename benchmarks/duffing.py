@@ -17,8 +17,8 @@ def score(task, drift, means):
     return metrics.dynamics_rmse(drift, task.drift, task.paths, alignment=alignment)
 
 
-def fit(task, family, seed):
-    model, args = models.unknown(task, family)
+def fit(task, family, seed, inducing=12):
+    model, args = models.unknown(task, family, inducing=inducing)
     result, seconds, notes = report.timed_run(SING(model, num_particles=0), seed, 200, *args)
     return result, score(task, models.fitted_drift(result), result.paths["x"].mean), seconds, notes
 
@@ -57,6 +57,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--drifts", nargs="*", default=["cubic", "gp", "neural"])
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument(
+        "--inducing", type=int, default=12, help="on each axis; 0 lets SING place them"
+    )
     parser.add_argument("--vdp-seeds", type=int, default=1)
     parser.add_argument(
         "--sweep", nargs="*", type=int, default=[2, 4, 8, 16], help="grid coarsenings"
@@ -78,7 +81,7 @@ def main():
         errors = []
         for seed in range(options.seeds):
             task = tasks.duffing(seed=seed)
-            result, error, seconds, notes = fit(task, family, seed)
+            result, error, seconds, notes = fit(task, family, seed, options.inducing)
             with jax.enable_x64(True):
                 floor = metrics.dynamics_rmse(
                     drift_baselines.from_true_paths(family, task, seed), task.drift, task.paths

@@ -21,10 +21,10 @@ from numpyro_sing import (
 )
 
 
-def switching_model(activity, seed, regimes=4):
+def switching_model(activity, seed, regimes=4, inducing=8):
     """Loadings fixed by PCA, as in the paper; the drift, inputs and noise levels are learned."""
     loadings, offset, scores = pca_loadings(activity, 2)
-    points = inducing_grid(scores, 8)
+    points = inducing_grid(scores, inducing) if inducing else None
     boundaries = np.random.default_rng(seed).normal(size=(regimes - 1, 3))
 
     def model(times, inputs, y=None):
@@ -47,15 +47,19 @@ def switching_model(activity, seed, regimes=4):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument(
+        "--inducing", type=int, default=8, help="on each axis; 0 lets SING place them"
+    )
+    options = parser.parse_args()
     report.header(
         "seed", "steps", "seconds", "peak GiB", "slow mass within 0.5 of the line",
         "share of the visited line that is slow", "input angles (degrees)", "input sizes / true",
         "forward R² at 1, 5, 15 s", "warnings",
     )  # fmt: skip
-    for seed in range(parser.parse_args().seeds):
+    for seed in range(options.seeds):
         task = tasks.line_attractor(seed=seed)
         activity, truth = task.observations[0], task.paths[0]
-        model, readout = switching_model(activity, seed)
+        model, readout = switching_model(activity, seed, inducing=options.inducing)
         result, seconds, notes = report.timed_run(
             SING(model, num_particles=0), seed, 200, task.times, task.inputs, activity
         )

@@ -34,7 +34,10 @@ def known(task, initial_variance):
 
 def learned_drift(family, scores, *, inducing=12, hidden=(64, 64)):
     """A function that makes a drift of ``family`` inside a model, for states like ``scores``."""
-    dim, points = scores.shape[-1], inducing_grid(scores, inducing, margin=0.5)
+    dim, points = (
+        scores.shape[-1],
+        inducing_grid(scores, inducing, margin=0.5) if inducing else None,
+    )
 
     def make():
         if family == "cubic":

@@ -21,7 +21,7 @@ _BATCHES = (
     (256, False),
     (256, False),
     (128, True),
-    *[(512, False)] * 10,
+    *[(256, False)] * 20,
 )
 _POOR = 0.3  # effective draws a draw, under which one Student-t gives way to a mixture
 _HOPELESS = 0.02  # and under which sampling ends, once mixtures have had their turn

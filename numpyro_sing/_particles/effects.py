@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -125,9 +124,7 @@ class EffectEstimator(Estimator):
 
     def at(self, values: Values, solution: Solution) -> Callable[..., Runs]:
         def repeat(count: int, share: float = self.sampler.share) -> Runs:
-            own = copy.copy(self)
-            own.sampler = self.sampler._replace(share=share)
-            return own.each([(values, solution)] * count)
+            return self.each([(values, solution)] * count)  # the share is not tuned
 
         return repeat
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import enum
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._jax import side_by_side
 from .._model import Problem, Structure, TermKind, Values
 from .._paths import Solution
 from ..data import require_memory
@@ -93,6 +95,7 @@ class Estimator:
             numbers += sum(4 * path.points * path.dim**2 for path in structure.paths)
             numbers += sum(term.size for term in structure.terms)
         fitting = min(most, _WIDTH, _BATCH_NUMBERS / numbers, _LANES / sampler.particles)
+        self._used = False
         self.width = 2 ** int(math.log2(max(fitting, 1)))
 
     def _seeds(self) -> np.ndarray:
@@ -110,12 +113,14 @@ class Estimator:
             {n: p[None] for n, p in paths.items()} if self.lines else {},
         )
 
-    def _filters(self, prepared: Any, share: float) -> Runs:
-        """Start a batch, whose results are waited for only when they are read."""
+    def _filters(self, batches: Iterable[Any], share: float) -> list[Runs]:
         options = {"count": self.sampler.particles, "alike": self.alike, "lines": self.lines}
-        return run_filters(
-            self.problem, *prepared, np.full(self.width, share), self._seeds(), **options
+        shares, new, self._used = np.full(self.width, share), not self._used, True
+        calls = (
+            partial(run_filters, self.problem, *batch, shares, self._seeds(), **options)
+            for batch in batches
         )
+        return side_by_side(calls, alone=self.problem.structure.mesh is not None, new=new)
 
     def _stacked(self, prepared: list[Any]) -> Any:
         padded = prepared + prepared[-1:] * (self.width - len(prepared))
@@ -131,9 +136,7 @@ class Estimator:
         prepared = prepared if self.alike else self._stacked([prepared])
 
         def repeat(count: int, share: float = self.sampler.share) -> Runs:
-            return join_runs(
-                (self._filters(prepared, share) for _ in range(0, count, self.width)), count
-            )
+            return join_runs(self._filters([prepared] * -(-count // self.width), share), count)
 
         return repeat
 
@@ -144,11 +147,14 @@ class Estimator:
         prepared = (
             (values, twists(self.problem, values, found.chains)) for values, found in settings
         )
-        batches, count = [], 0
-        while batch := list(itertools.islice(prepared, self.width)):
-            batches.append(self._filters(self._stacked(batch), self.sampler.share))
-            count += len(batch)
-        return join_runs(batches, count)
+        sizes = []
+
+        def batches() -> Iterator[Any]:
+            while batch := list(itertools.islice(prepared, self.width)):
+                sizes.append(len(batch))
+                yield self._stacked(batch)
+
+        return join_runs(self._filters(batches(), self.sampler.share), sum(sizes))
 
 
 def join_runs(batches: Iterable[Runs], count: int | None = None) -> Runs:

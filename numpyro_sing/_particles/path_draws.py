@@ -23,7 +23,7 @@ from .filter import Runs
 
 # A tolerance, in nats, for chains that only guide particles: they move only if θ has moved far.
 GUIDING, _STEPS = 0.3, 100
-_AT_ONCE = 64  # draws of the hyperparameters whose paths are held together
+_AT_ONCE = 128  # draws of the hyperparameters whose paths are held together
 _CONDITIONAL = 1e-3  # nats, for chains that are drawn from
 _RETRIES = 8
 _DRAW_WORK = 1.5e8  # steps of particles, some ten seconds' worth, past which filters are shared

@@ -22,6 +22,7 @@ from .whole_paths import DRAWS_AT_ONCE
 _SHARES = 0.1, 0.003, 0.3  # in the order in which they can be afforded
 _PARTICLES, _FEW_PARTICLES, _MOST_PARTICLES = 64, 32, 4096
 LARGE_WORK = 20_000  # work for a particle, past which a filter starts with few
+_SPARSE = 4  # grid points an observation, past which it does too: the noise comes from the data
 _PILOT_RUNS, _MOST_RUNS = 32, 512
 _PILOT_WORK, _EVIDENCE_WORK = 1.2e7, 3e7
 _REPEATED_WORK, _SINGLE_WORK = 1e6, 4e6  # of a run that is one of a thousand, or must be sound
@@ -120,7 +121,13 @@ class Pilot:
         self.runs, self.spread = tried[share], spreads[share]
 
     def _tune_filter(self, requested: int | None, modes: bool) -> None:
-        particles = _FEW_PARTICLES if self.work > LARGE_WORK else _PARTICLES
+        structure = self.problem.structure
+        sparse = structure.points > _SPARSE * sum(
+            term.size for term in structure.terms if term.paths
+        )
+        particles = (
+            _FEW_PARTICLES if self.work > LARGE_WORK or (sparse and self.repeated) else _PARTICLES
+        )
         if modes:
             particles = min(_MODE_PARTICLES, self._most(_REPEATED_WORK, particles))
             particles = self._most(_MODE_WORK, particles)

@@ -1,0 +1,44 @@
+"""Running calls of compiled code side by side on a CPU."""
+
+from __future__ import annotations
+
+import collections
+import itertools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from .options import on_cpu
+from .precision import float64
+
+_MOST_THREADS = 4  # beyond this, preparing the calls in Python is what takes the time
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS) if on_cpu() else 1
+
+
+def side_by_side(calls: Iterable[Callable[[], Any]], *, alone: bool, new: bool) -> list[Any]:
+    """The results in order, as NumPy arrays. A filter's small steps keep only one core busy.
+
+    They run in turn if they must be ``alone``, as calls that span devices must. Otherwise the first
+    does so only if it is ``new``, and compiles. ``calls`` is read as threads come free.
+    """
+
+    def run(call: Callable[[], Any]) -> Any:
+        with float64():
+            return jax.device_get(call())
+
+    calls, threads = iter(calls), 1 if alone else _threads()
+    done = list(map(run, itertools.islice(calls, int(new) if threads > 1 else None)))
+    with ThreadPoolExecutor(threads) as pool:
+        running: collections.deque[Future] = collections.deque()
+        for call in calls:
+            running.append(pool.submit(run, call))
+            if len(running) > threads:
+                done.append(running.popleft().result())
+        return done + [future.result() for future in running]
