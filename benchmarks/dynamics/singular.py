@@ -123,7 +123,7 @@ def main():
             fit = timed_run(sing, key, 200, *args)
             draws = fit.result.sample_posterior(key, 1000)
             logs, messages = np.log([draws[name] for name in priors]), messages + fit.warnings
-            count = 100 if options.quick else 600
+            count = 100 if options.quick else 400
             exact = exact or importance_sample(log_density, logs.mean(1), np.cov(logs), count)
             shift, ratio = (logs.mean(1) - exact[0]) / exact[1], np.log(logs.std(1) / exact[1])
             found.append(

@@ -50,7 +50,7 @@ def main():
     fit.result.sample_posterior(1, 1000)
     seconds, begun = time.perf_counter() - begun, time.perf_counter()
     form = numpyro.handlers.reparam(model, {"x": LatentSDEReparam()})
-    count = 100 if options.quick else 1000
+    count = 100 if options.quick else 400
     kernel = NUTS(form, init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=count, num_samples=2 * count, progress_bar=False)
     mcmc.run(jax.random.key(0), *args)

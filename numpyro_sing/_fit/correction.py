@@ -37,6 +37,7 @@ _MAX_NOISE = 1.2  # of a log estimate; past it importance sampling needs over fo
 _MAX_MISFIT = 0.15  # nats, of a quadratic gap that stands in for the estimates
 _CHEAP_RUN = 3e5  # work at which a thousand runs take some fifteen seconds
 _ROUND_WORK = 5e8  # the most that one round of the regression may cost
+_EFFECT_RUNS = 128  # in a round with random effects, each of which is a mean of several already
 _GP_POINTS = 2000  # with more, weights on whole paths under a GP drift always collapse
 # In standard deviations: a surface that stands in for the estimates must span the posterior.
 _SURFACE_WIDTH, _PEAK_WIDTH = 1.5, 0.5
@@ -226,13 +227,15 @@ class Corrector:
         if gap + 2 * error <= _NEGLIGIBLE and not (regressed or self.run.slack):
             return Peak(self.collapsed, mode, curvature, 0.0, math.inf)
         rough = sampled.all() and not regressed  # importance weights will do the rest
+        runs = int(_ROUND_WORK / 3 / pilot.cost) + 1
+        runs = min(runs, _EFFECT_RUNS) if self.structure.effects else runs
         return find_peak(
             exact,
             mode,
             curvature,
             noise,
             self.random,
-            last_runs=0 if rough else int(_ROUND_WORK / 3 / pilot.cost) + 1,
+            last_runs=0 if rough else runs,
             least_width=_SURFACE_WIDTH if regressed else _PEAK_WIDTH,
             marginal=self.summit is not None,
         )

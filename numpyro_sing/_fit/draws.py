@@ -251,10 +251,10 @@ class Fit:
         elif sampler is not None:
             problem = self.problem
             if self.state.drifts:
-                hypers = drawn or itertools.repeat(self.values, count)
+                each_draw = drawn or itertools.repeat(self.values, count)
                 problem, drawn = (
                     with_drifts_given(problem),
-                    (self._with_drifts(v, random) for v in hypers),
+                    (self._with_drifts(v, random) for v in each_draw),
                 )
             exact = exact_paths(
                 problem, sampler, self.values, self.chains, drawn, (len(keys), size), random

@@ -76,10 +76,14 @@ def _visit(problem: Problem, values: Values, chains: Chains, means: Values) -> d
         )
         rows = jax.tree.map(lambda a, i=(trial, time + 1): a[i], sde.items(sde.batch_shape))
         states = chain.mean[trial, time], chain.mean[trial, time + 1], chain.covariance[trial, time]
-        each = jax.vmap(at)(*states, rows, random.standard_normal((len(time), path.dim)))
+        noise = jnp.asarray(random.standard_normal((len(time), path.dim)))
+        inputs, cost, misses = jax.vmap(at)(*states, rows, noise)
         valid = sde.real_points
         found[path.name] = Visited(
-            *each, jnp.ones(len(time), bool) if valid is None else valid[trial, time + 1]
+            inputs,
+            cost,
+            misses,
+            jnp.ones(len(time), bool) if valid is None else valid[trial, time + 1],
         )
     return found
 

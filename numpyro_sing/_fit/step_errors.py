@@ -27,6 +27,7 @@ _MAX_RATE, _MAX_BIAS = 0.5, 0.5  # per step: relative change of the state, error
 _MAX_NOISE_CHANGE = 0.5  # of its variance within a step, relative to the sum of the two
 _GROSS, _MANY = 2.0, 0.05  # one step with this excess spoils a fit, as does this share over one
 _RENEWED = 0.1  # the least share of a state's variance against which its step's error is measured
+_UNSEEN = 1e-3  # a share of a state's range that no data resolve
 _NODES = 0.2113248654, 0.7886751346  # Gauss's; no periodic forcing is in step with both
 _SQUARINGS = 5  # the 32nd root of a matrix's power is within a tenth of its spectral radius
 _CHUNK_NUMBERS = 2**18
@@ -100,6 +101,10 @@ def _errors(
     for path in (path for path in problem.structure.paths if path.size > 1):
         chain = chains[path.name]
         variance = jnp.diagonal(chain.covariance, axis1=-2, axis2=-1)
+        if path.name in problem.layout.scaffolds:  # a state that is known has no spread to go by
+            span = jnp.ptp(chain.mean[:, 1:], 1, keepdims=True)
+            usual = _RENEWED * jnp.median(variance, 1, keepdims=True)
+            variance = jnp.maximum(variance, jnp.maximum(usual, (_UNSEEN * span) ** 2))
         for name, own in columns_of(path.members).items():
             if (sde := parts[name]).method != "euler":
                 continue

@@ -23,10 +23,12 @@ from .collapsed import TIGHT, Collapsed, Point
 from .exact import Exact
 from .importance import ESS_TARGET, Weighted, importance_sample, smooth, weigh
 from .mixture import fit_mixture, normal_draws
+from .stand_in import StandIn
 
 METHODS = ("importance", "mcmc", "gaussian")
 IMPORTANCE_LIMIT = 50  # sampled coordinates
 DRAW_TOLERANCE = 5e-3  # nats
+_COSTLY = 2000  # grid points, past which a polynomial stands in for the bound where it can
 _LEAST_ESS = 100  # of MCMC's draws, at which a mean is known to a tenth of a standard deviation
 
 
@@ -74,13 +76,18 @@ class _Whitened:
         self.free = per_coordinate(collapsed.problem.structure, "sampled")
         self.origin, self.axes = np.asarray(mode.position), np.zeros((len(self.free), len(axes)))
         self.axes[self.free] = axes
+        structure = collapsed.problem.structure
+        costly = (
+            structure.points > _COSTLY or structure.effects or collapsed.problem.layout.scaffolds
+        )
+        self.smooth_values = StandIn(self._true_values, len(axes)) if costly else self._true_values
 
     def at(self, draw: Any, tolerance: float = DRAW_TOLERANCE, gradient: bool = False) -> Point:
         return self.collapsed.at(
             self.origin + self.axes @ draw, self.chains, tolerance, gradient=gradient
         )
 
-    def smooth_values(self, draws: np.ndarray) -> np.ndarray:
+    def _true_values(self, draws: np.ndarray) -> np.ndarray:
         values = np.empty(len(draws))
         for i, draw in enumerate(draws):
             values[i] = self.at(draw).value
@@ -250,7 +257,10 @@ def infer_posterior(
     triangle = np.linalg.qr((axes @ root).T)[1].T
     triangle *= np.sign(np.diag(triangle))
     normal, bound = normal_draws(64, dim, random), dataclasses.replace(collapsed, tilt=None)
-    values = _Whitened(bound, mode, axes, tick, None).values(mean + normal @ root.T)
+    same = collapsed.tilt is None and exact is None
+    values = (density if same else _Whitened(bound, mode, axes, tick, None)).values(
+        mean + normal @ root.T
+    )
     values += 0.5 * np.sum(normal**2, 1)
     elbo = values[np.isfinite(values)].mean() if np.isfinite(values).any() else mode.value
     elbo += np.log(np.diag(triangle)).sum() + 0.5 * dim * math.log(2 * math.pi)

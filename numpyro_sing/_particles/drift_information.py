@@ -66,7 +66,8 @@ def _one_trial(sde: Dynamics, rows: tuple[Chain, Array, Steps, Array]) -> Array:
 @compiled()
 def drift_information(problem: Problem, values: Values, chains: Chains, means: Values) -> Values:
     """For each GP, at whitened ``means``: the precision that the data add, ``(D M, D M)``."""
-    sdes, found = read(problem, values).sdes, {}  # type: ignore[var-annotated]
+    sdes = read(problem, values).sdes
+    found: dict[Any, Array] = {}
     for path in (path for path in problem.structure.paths if path.gp):
         sde, chain = sdes[path.name], chains[path.name]
         sde = sde.with_gp(dataclasses.replace(sde.gp, whitened=means[path.gp]))  # type: ignore[index]

@@ -21,9 +21,12 @@ from .solution import Solution
 from .solve import solve
 
 _STEPS, _TRACED_STEPS = 40, 4  # on the Gaussians; under a caller's jit their number is fixed
-_ROUGH = 1e-3  # a tolerance above which the value alone is wanted, and the last gain can be trusted
+_ROUGH = 1e-3  # a tolerance from which the value alone is wanted, and the last gain can be trusted
 _TRUSTED_GAIN = 0.3  # nats in all; the promise of such a gain is kept to a few percent
-_ALL_TRIALS = 0.05  # nats that the chains of all trials may leave
+_LEAST_GAIN = 1e-8  # nats a trial, which leaves a gradient good enough to be differenced
+# The chains' tolerance over the effects'. What a chain leaves undone pulls on the effects as if the
+# path were known, which is far harder than the data do.
+_INNER, _LOOSEST, _TIGHTEST = 1e-3, 1e-4, 1e-12
 _FIRST_SD = 0.05  # narrow, so that the first step is Newton's
 
 
@@ -66,10 +69,10 @@ def integrate(
     problem: Problem, values: Values, chains: Chains, start: Gaussians, tolerance: Any, steps: Any
 ) -> Integrated:
     """Like ``solve``, with ``tolerance`` for each trial, and from the Gaussians ``start``."""
-    structure, traced = problem.structure, has_tracers((problem, values, chains, start, tolerance))
+    traced = has_tracers((problem, values, chains, start, tolerance))
     xp: Any = jnp if traced else np
     (name,), (nodes, weights) = chains, axis_nodes(start.mean.shape[1])
-    inner = xp.minimum(tolerance, _ALL_TRIALS / structure.groups)
+    inner = xp.clip(_INNER * tolerance, _TIGHTEST, _LOOSEST)
 
     def visit(stacked: Any, chains: Chains) -> tuple[tuple[Any, ...], Chains]:
         own, log_jacobian, priors = at_effects(problem, values, stacked)
@@ -104,8 +107,8 @@ def integrate(
         shared = jax.tree.map(lambda array: array[-1], shared)
     with np.errstate(all="ignore"):
         for _ in range(0 if traced else _STEPS):
-            ascent, shared, warm = step(ascent, warm)
-            if _is_enough(ascent, tolerance):
+            before, (ascent, shared, warm) = ascent.gain.sum(), step(ascent, warm)
+            if _is_enough(ascent, tolerance) or _ROUGH > ascent.gain.sum() > 0.9 * before:
                 break
             warm = warm if np.isfinite(ascent.gain).all() else [chains] * len(nodes)
     settled = xp.isfinite(ascent.gain)
@@ -115,7 +118,8 @@ def integrate(
         ascent.best,
     )
     own, gain = values_with(problem, values, effects), xp.where(settled, ascent.gain, 0.0)
-    centre = solve(problem, own, chains, inner, steps)
+    rough = not traced and tolerance >= _ROUGH  # then a node's chains are near enough to start from
+    centre = solve(problem, own, warm[0], inner, 0 if rough else steps)
     near = settled & (gain < xp.maximum(tolerance, _ROUGH))
     solution = centre._replace(
         elbo=shared[0] + xp.sum(ascent.value + xp.minimum(gain, _TRUSTED_GAIN)),
@@ -127,8 +131,6 @@ def integrate(
 
 
 def _is_enough(ascent: Ascent, tolerance: float) -> bool:
-    if tolerance >= _TRUSTED_GAIN:
-        return bool(ascent.gain.max() < tolerance)
-    return bool(
-        ascent.gain.sum() < _TRUSTED_GAIN if tolerance > _ROUGH else ascent.gain.max() < tolerance
-    )
+    if _ROUGH <= tolerance < _TRUSTED_GAIN:
+        return bool(ascent.gain.sum() < _TRUSTED_GAIN)
+    return bool(ascent.gain.max() < max(tolerance, _LEAST_GAIN))

@@ -12,6 +12,7 @@ import numpy as np
 from .._jax import has_tracers
 
 _WIDENING = 4.0  # the most that a variance grows in one step, where the density is not concave
+_BACK = 0.4  # the share of a failed step that is tried, and the least of any other
 _REACH = 2.0  # of a mean in one step, or its own size if that is more
 
 
@@ -24,6 +25,10 @@ class Gaussians(NamedTuple):
     def at(self, nodes: Any) -> Any:
         """Standard ``nodes``, ``(n, 1 or B, k)``, as ``(n, B, k)`` points."""
         return self.mean + (self.root * nodes[..., None, :]).sum(-1)
+
+    def towards(self, other: Gaussians, share: Any) -> Gaussians:
+        mean = self.mean + share[:, None] * (other.mean - self.mean)
+        return Gaussians(mean, self.root + share[:, None, None] * (other.root - self.root))
 
     @property
     def entropy(self) -> Any:
@@ -61,6 +66,13 @@ def gaussian_step(old: Gaussians, nodes: Any, weights: Any, slopes: Any) -> tupl
     ).sum(1)
 
 
+def _difference(old: Gaussians, new: Gaussians) -> Any:
+    """In the standard deviations of ``old``, as one row for each group."""
+    xp: Any = jnp if has_tracers((old, new)) else np
+    parts = xp.concatenate([(new.mean - old.mean)[..., None], new.root - old.root], 2)
+    return (parts / xp.linalg.norm(old.root, axis=2, keepdims=True)).reshape(len(parts), -1)
+
+
 class Ascent(NamedTuple):
     """The Gaussians to try next, the best so far, and their bounds."""
 
@@ -68,12 +80,13 @@ class Ascent(NamedTuple):
     best: Gaussians
     value: Any
     gain: Any  # promised by ``trial``; infinite after a step back
+    share: Any  # of the last full step that was taken
+    step: Any  # that full step, flattened
 
     @classmethod
     def from_start(cls, start: Gaussians) -> Ascent:
-        return cls(
-            start, start, np.full(len(start.mean), -np.inf), np.full(len(start.mean), np.inf)
-        )
+        ones = np.ones(len(start.mean))
+        return cls(start, start, -np.inf * ones, np.inf * ones, ones, 0 * _difference(start, start))
 
     def after(self, value: Any, nodes: Any, weights: Any, slopes: Any, noise: Any) -> Ascent:
         """Given the mean log density at the trial's nodes. A group that got worse steps back."""
@@ -87,12 +100,15 @@ class Ascent(NamedTuple):
         ahead, gain = gaussian_step(
             self.trial, nodes, weights, xp.where(good[:, None], slopes, 0.0)
         )
-        back = Gaussians(*(0.7 * a + 0.3 * b for a, b in zip(self.best, self.trial, strict=True)))
+        # Full steps often swing about the optimum. Two in a row show by how much to shorten them.
+        step = _difference(self.trial, ahead)
+        swing = 1 - (step * self.step).sum(1) / ((self.step**2).sum(1) + 1e-300)
+        share = xp.clip(self.share / xp.maximum(swing, 1e-3), _BACK, 1.0)
+        forward = Ascent(self.trial.towards(ahead, share), self.trial, value, gain, share, step)
+        back = self.best.towards(self.trial, _BACK + 0 * self.share)
         back = back._replace(
             root=back.root * xp.where(xp.isfinite(self.value), 1.0, 0.1)[:, None, None]
         )
         return jax.tree.map(
-            pick,
-            Ascent(ahead, self.trial, value, gain),
-            self._replace(trial=back, gain=gain + np.inf),
+            pick, forward, self._replace(trial=back, gain=gain + np.inf, share=_BACK * self.share)
         )

@@ -80,7 +80,8 @@ def _weighted_moments(states: np.ndarray, log_weights: np.ndarray) -> tuple[np.n
 
 def _moments(fit: Fit, key: Array, bounds: Values) -> dict[str, list[np.ndarray]]:
     """The fields of ``Filtered`` for each site's whole grid."""
-    structure, found = fit.state.structure, {}
+    structure = fit.state.structure
+    found: dict[str, list[np.ndarray]] = {}
     arguments = fit.problem, filter_values(fit, fit.values), fit.chains
     if structure.gaussian:
         moments = kalman_moments(*arguments)

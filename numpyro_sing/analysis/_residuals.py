@@ -143,7 +143,7 @@ def _by_kalman(problem: Problem, values: Values, chains: Chains, layout: _Layout
     groups = np.unique(layout.first, return_inverse=True)[1]
     mean, covariance = (
         np.zeros((groups.max() + 1, width)),
-        np.tile(np.eye(width), (groups.max() + 1, 1, 1)),
+        np.tile(np.eye(width), (int(groups.max()) + 1, 1, 1)),
     )
     found = np.empty(len(ranks))
     for own in np.split(np.argsort(ranks, kind="stable"), np.cumsum(np.bincount(ranks))[:-1]):

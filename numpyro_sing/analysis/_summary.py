@@ -71,4 +71,5 @@ def param_lines(
     if lost := [
         name for name, own in each if any(np.isinf(leaf).any() for leaf in jax.tree.leaves(own))
     ]:
-        yield f"Not identified by the data: {', '.join(lost)}. Fix one, or give them priors."
+        names = ", ".join(sorted(lost))
+        yield f"Not identified by the data: {names}. Fix one, or give them priors."

@@ -1,5 +1,7 @@
 """Exact transitions of a linear SDE."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,6 +14,16 @@ _MAX_DOUBLINGS = 40
 _SMALL = 0.125
 
 
+def _mean_growth(x: Array) -> Array:
+    """``expm1(x) / x``, with accurate derivatives near zero."""
+    small = jnp.abs(x) < _SMALL
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    series = functools.reduce(
+        lambda total, n: 1 + near * total / n, range(_TERMS, 1, -1), 1.0 + 0 * near
+    )
+    return jnp.where(small, series, jnp.expm1(far) / far)
+
+
 def discretize(
     matrix: Float[Array, "... D D"], noise: Float[Array, "D D"], dt: Float[Array, "..."]
 ) -> tuple[Array, Array, Array]:
@@ -21,6 +33,13 @@ def discretize(
     this cannot overflow over a long gap, and keeps the relative accuracy of the tiny covariance
     entries of a singular diffusion.
     """
+    if matrix.shape[-1] == 1:
+        step, scaled = dt[..., None, None], matrix * dt[..., None, None]
+        return (
+            jnp.expm1(scaled),
+            step * _mean_growth(scaled),
+            noise * step * _mean_growth(2 * scaled),
+        )
     shape = (*jnp.broadcast_shapes(matrix.shape[:-2], dt.shape), *matrix.shape[-2:])
     size = jax.lax.stop_gradient(jnp.abs(matrix).sum((-2, -1)) * dt)
     doublings = jnp.ceil(jnp.log2(jnp.maximum(size / _SMALL, 1.0)))[..., None, None]

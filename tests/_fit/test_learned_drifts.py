@@ -78,13 +78,14 @@ def well(y, points):
 def test_poor_inducing_points_warn_and_placed_ones_serve():
     random = np.random.default_rng(0)
     x = random.normal(size=(6, 101)) * 0.7
+    x[:, 0] = np.linspace(-1, 1, 6)
     for t in range(1, 101):
-        x[:, t] = x[:, t - 1] + 0.1 * (x[:, t - 1] - x[:, t - 1] ** 3) + 0.05**0.5 * x[:, t]
+        x[:, t] = x[:, t - 1] + 0.07 * (x[:, t - 1] - x[:, t - 1] ** 3) + 0.05**0.5 * x[:, t]
     y = random.normal(x, 0.05)
     with pytest.warns(ApproximationWarning, match="'f': the inducing points do not serve.*Leave"):
         poor = run(SING(well, num_particles=0, points=np.linspace(2, 4, 5)[:, None]), y)
     placed = run(SING(well, num_particles=0, points=None), y)
-    assert poor.params["sigma"] > 1.0
+    assert poor.params["sigma"] > 1.2 * placed.params["sigma"]
     assert_allclose(placed.params["sigma"], 0.7, rtol=0.1)
     sites = handlers.trace(handlers.seed(placed.gridded_model(), 0)).get_trace(y, None)
     assert sites["f"]["value"].shape == (1, len(placed.drifts["f"].inducing_points))

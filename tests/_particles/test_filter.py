@@ -14,7 +14,7 @@ from benchmarks.exact import forward_backward, moments
 from numpyro_sing import SING, latent_sde, observe
 from numpyro_sing._jax import mirrored_normals, resample, stream
 from numpyro_sing._particles import Estimator, Method, Sampler
-from numpyro_sing._particles.twist import _positive_part
+from numpyro_sing._particles.twist import positive_part
 from numpyro_sing._paths import solve
 from tests import fitted, kalman
 
@@ -112,5 +112,5 @@ def test_the_cheap_normals_are_normal_and_independent_between_streams():
 @pytest.mark.parametrize("values", [(3.0, 1.0, 0.5), (3.0, -2.0, 0.5), (-1.0, -2.0, -3.0)])
 def test_negative_curvature_is_clipped(values):
     axes = stats.ortho_group.rvs(3, random_state=0)
-    clipped = _positive_part(jnp.asarray(axes * values @ axes.T), jnp.eye(3))
+    clipped = positive_part(jnp.asarray(axes * values @ axes.T), jnp.eye(3))
     assert_allclose(clipped, axes * np.maximum(values, 0) @ axes.T, atol=1e-3)

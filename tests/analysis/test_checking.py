@@ -136,7 +136,7 @@ def test_what_the_data_do_not_identify_is_named(walks, capsys):
     assert np.isinf([errors["sigma"], errors["factor"]]).all()
     assert_allclose(errors["noise"], walks["plain"].standard_errors["noise"], rtol=0.02)
     walks["redundant"].print_summary()
-    assert "Not identified by the data: sigma, factor" in capsys.readouterr().out
+    assert "Not identified by the data: factor, sigma" in capsys.readouterr().out
 
 
 def test_models_are_ranked_and_other_data_are_noticed(walks):
