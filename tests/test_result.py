@@ -25,9 +25,10 @@ def test_the_summary_prints_the_exact_posterior(capsys):
     expected = [mean, sd, mean, *stats.norm.interval(0.8, mean, sd)]
     assert name == "level"
     assert_allclose(np.array(figures, float), expected, atol=0.25 * sd)
-    assert_allclose(float(rest[0].removeprefix("noise = ")), noise, atol=1e-5)
-    assert rest[2].startswith("Converged") and "k-hat" in rest[3]
-    assert_allclose(float(rest[2].split()[-1]), exact.log_likelihood, atol=0.03)
+    assert rest[0].split() == ["estimate", "s.e.", "10.0%", "90.0%"]
+    assert_allclose(float(rest[1].split()[1]), noise, rtol=1e-3)
+    assert rest[3].startswith("Converged") and "k-hat" in rest[4]
+    assert_allclose(float(rest[3].split()[-1]), exact.log_likelihood, atol=0.03)
     with pytest.raises(ValueError, match="between 0 and 1"):
         result.print_summary(90)
 

@@ -6,6 +6,6 @@ from .gp_statistics import Inducing, gp_step
 from .likelihood import entries_at, expect_local, expect_quadratic
 from .plan import Options, plan, with_few_nodes, with_rules, without_closed_forms
 from .rules import Rule
-from .scaffold import needs
+from .scaffold import Need, needs
 from .targets import Target
 from .transitions import at_nodes, linear_steps, noise_precision, over_edges

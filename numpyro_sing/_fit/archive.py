@@ -3,8 +3,8 @@
 A file holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred`` and
 ``relaxation``; ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; and where they
 exist ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
-``posterior/chains/<path>/<field>``. Version 2 adds ``passing``, ``correction`` and ``choices`` to
-the header, and ``scaffolds/<path>``, ``grids/<site>/<field>``, ``points/<site>``,
+``posterior/chains/<path>/<field>``. Version 2 adds ``passing``, ``correction``, ``choices`` and
+``slack`` to the header, and ``scaffolds/<path>``, ``grids/<site>/<field>``, ``points/<site>``,
 ``drifts/<site>/<field>`` and ``effects/<state or posterior>/<field>``. A change to these, or to
 what they mean, needs a new version and a migration in ``_read``.
 """
@@ -87,6 +87,7 @@ def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
         "converged": bool(saved.converged),
         "quadrature_error": float(saved.quadrature_error),
         "elbo": check,
+        "slack": bool(state.layout.slack),
         "passing": structure.passing,
         "choices": [choices.revisable, choices.joined, choices.euler],
         "correction": saved.fit.correction._asdict(),
@@ -146,7 +147,7 @@ def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             f"({_VERSION}). Upgrade numpyro_sing."
         )
     if version == 1:  # its fits are those of the bound, and its models got tables as arrays
-        header["choices"] = [(), (), True]
+        header |= {"choices": [(), (), True], "slack": False}
         header |= {"passing": Passing.CONVERTED, "correction": Correction()._asdict()}
     return header, arrays
 
@@ -227,6 +228,7 @@ def _rebuild(
         header["rules"],
         _choices(header, arrays),
         _under("scaffolds/", arrays),
+        header["slack"],
     )
     fit = _matching(path, header, engine, earlier, state, args, kwargs)
     correction = Correction(**header["correction"])

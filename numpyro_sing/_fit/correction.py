@@ -24,7 +24,7 @@ from .._hyper import (
     round_size,
 )
 from .._jax import generator
-from .._model import per_coordinate
+from .._model import per_coordinate, support_hint
 from .._particles import LARGE_WORK, Pilot, Setting, bound_of, obstacle, visits_rivals, work
 from .._warnings import ApproximationWarning, warn
 from .state import Correction
@@ -188,7 +188,8 @@ class Corrector:
             warn(
                 f"Site {names}: the fit is approximate, because {reason}. The gap between the "
                 f"Gaussian bound and the likelihood {size}, so estimates may be biased and too "
-                f"certain. {check} them against MCMC; num_particles=0 accepts the bound.",
+                f"certain. {check} them against MCMC; num_particles=0 accepts the bound."
+                + support_hint(self.structure),
                 ApproximationWarning,
             )
         return self.uncorrected()._replace(error=None, gap=gap)
@@ -274,7 +275,8 @@ class Corrector:
         if trouble:
             warn(
                 f"The correction is unreliable at the fitted hyperparameters: {trouble}. Raise "
-                "num_particles, or check the estimates against MCMC.",
+                "num_particles, or check the estimates against MCMC."
+                + support_hint(self.structure),
                 ApproximationWarning,
             )
         gap = self._gap(pilot)[0]

@@ -56,6 +56,7 @@ def resume(
         structure.rules(),
         structure.choices,
         state.layout.scaffolds,
+        state.layout.slack,
     )
     return restore(engine, earlier, state.replace(search=stored(state.search)), args, kwargs)
 

@@ -131,6 +131,7 @@ class Earlier(NamedTuple):
     rules: dict[str, Any]
     choices: Choices
     scaffolds: Values
+    slack: Any
     passing: tuple[Passing, ...] = tuple(Passing)
 
     def check(self, structure: Structure, kinds: bool = True) -> Values:
@@ -248,6 +249,8 @@ def prepare(
             problem=with_floors(problem.replace(structure=structure), found.outlines)
         )
     problem = with_scaffolds(
-        problem.replace(structure=with_rules(structure, earlier.rules)), earlier.scaffolds
+        problem.replace(structure=with_rules(structure, earlier.rules)),
+        earlier.scaffolds,
+        earlier.slack,
     )
     return prepared._replace(problem=problem)

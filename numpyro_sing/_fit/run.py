@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from .._bound import Chains, check_quadrature, with_light_nodes
 from .._hyper import SLOW_TOLERANCE, Progress, in_priors
 from .._jax import generator
-from .._model import POSITIVE_REMEDY, Problem, Values, outlines
+from .._model import POSITIVE_REMEDY, Problem, Values, outlines, support_hint
 from .._particles import drift_posteriors
 from .._paths import challenge
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
@@ -72,6 +72,7 @@ class Run(Progress):
                 check_quadrature(self.problem, *self.here()).error
             ):
                 reason += f" The model is not finite at states close to the path. {POSITIVE_REMEDY}"
+            reason += "" if POSITIVE_REMEDY in reason else support_hint(self.state.structure)
             warn(f"SING did not converge. {reason}", ConvergenceWarning)
         if converged or self.stalled:  # chains short of their optimum still guide a filter
             corrector = Corrector(self, method, self.engine.options.num_particles, self.tied)
@@ -183,7 +184,7 @@ class Run(Progress):
         if np.isfinite(check.error):
             effect = (
                 f"changes the ELBO by {check.error:.3g} nats. Raise num_nodes, or make the "
-                "likelihood and the drift smoother."
+                f"likelihood and the drift smoother.{support_hint(structure)}"
             )
         warn(f"The expectations are inaccurate: a finer rule {effect}", ApproximationWarning)
         return False

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._bound import Chains, Options, needs, with_few_nodes, without_closed_forms
+from .._bound import Chains, Need, Options, needs, with_few_nodes, without_closed_forms
 from .._jax import compiled, mirrored_normals
 from .._model import Outline, Problem, Structure, Values, outlines, read
 from .._particles import obstacle
@@ -21,6 +21,8 @@ _FIRST_FLOOR = 1e-8  # of the prior's extent, until the posterior's is known
 _PRIOR_DRAWS = 32
 _MOST_FALL, _MOST_RISE = 10.0, 3.0  # of the slack in one round; the paths have to follow
 _SETTLED_SLACK, _SETTLED_FLOOR = 3.0, 30.0  # factors by which they may be off
+_MOST_STEPS = 0.9  # the share of them at which the slack has to be that close
+_HARMLESS = 1e-8  # of a step's own variance
 _FIRST_ROUNDS = 3  # before the hyperparameters move
 
 
@@ -43,16 +45,20 @@ def can_correct(structure: Structure, options: Options) -> bool:
     return options.num_particles != 0 and not structure.minibatch and obstacle(structure) is None
 
 
-def with_scaffolds(problem: Problem, scaffolds: Values) -> Problem:
+def with_scaffolds(problem: Problem, changes: Values, slack: Any = False) -> Problem:
+    """A change to ``None`` takes a path's scaffold away."""
+    scaffolds = {
+        n: own for n, own in (problem.layout.scaffolds | changes).items() if own is not None
+    }
     if problem.structure.minibatch is not None:  # any trial may come in any place
         scaffolds = {name: np.max(own, 0, keepdims=True) for name, own in scaffolds.items()}
-    scaffolds = problem.layout.scaffolds | jax.device_put(scaffolds)
     paths = tuple(
         path._replace(closed_form=0) if path.name in scaffolds else path
         for path in problem.structure.paths
     )
     structure = without_closed_forms(dataclasses.replace(problem.structure, paths=paths))
-    return problem.replace(structure=structure, layout=problem.layout._replace(scaffolds=scaffolds))
+    layout = problem.layout._replace(scaffolds=jax.device_put(scaffolds), slack=np.bool_(slack))
+    return problem.replace(structure=structure, layout=layout)
 
 
 def with_floors(problem: Problem, outlines: dict[str, Outline]) -> Problem:
@@ -137,7 +143,7 @@ def first_slack(
     if corrected and options[:2] == (None, None):
         problem = problem.replace(structure=with_few_nodes(problem.structure, names))
     scaffolds = {n: found[n].floor + found[n].slack for n in names}
-    return with_scaffolds(problem, scaffolds), {
+    return with_scaffolds(problem, scaffolds, bool(names)), {
         name: np.asarray(chains[name].mean) for name in names
     }
 
@@ -153,6 +159,23 @@ class Scaffolding(NamedTuple):
     slack: tuple[str, ...]  # the paths whose scaffold is more than a floor
 
 
+def _renewed(need: Need, old: np.ndarray, shared: bool) -> np.ndarray | None:
+    """``None`` if the ``old`` scaffold will do."""
+    floor, slack, own = need
+    new = (floor + slack).max(0, keepdims=True) if shared else floor + slack
+    real = np.isfinite(own) & (own + new > 0)
+    with np.errstate(divide="ignore"):
+        off = np.append(np.abs(np.log((own + old)[real] / (own + new)[real])), 0.0)
+    far = off.max() > np.log(_SETTLED_FLOOR) or (
+        slack.any() and np.quantile(off, _MOST_STEPS) > np.log(_SETTLED_SLACK)
+    )
+    needless = not slack.any() and np.any((new == 0) & (old > _HARMLESS * own))
+    if not (np.isfinite(new).all() and (far or needless)):
+        return None
+    limited = np.clip(new, old / _MOST_FALL, np.maximum(_MOST_RISE * old, floor + own))
+    return np.where(slack > floor, limited, new)
+
+
 def review_scaffolds(
     problem: Problem, values: Values, chains: Chains, corrected: bool
 ) -> Scaffolding:
@@ -161,26 +184,18 @@ def review_scaffolds(
     names = [name for name, chain in chains.items() if name in present or _has_lost_digits(chain)]
     if not names:
         return Scaffolding(problem, False, ())
-    found, changes = needs(problem, values, chains, outlines(problem, values), corrected), {}
-    for name in names:
-        (floor, slack, own), old = found[name], np.asarray(present.get(name, 0.0))
-        new, limit = floor + slack, _SETTLED_SLACK if slack.any() else _SETTLED_FLOOR
-        if problem.structure.minibatch is not None:
-            new = new.max(0, keepdims=True)
-        real = np.isfinite(own) & (own + new > 0)
-        with np.errstate(divide="ignore"):
-            off = np.abs(np.log((own + old)[real] / (own + new)[real]))
-        if np.isfinite(new).all() and (
-            np.quantile(off, 0.9, method="higher") > np.log(limit)
-            or off.max() > np.log(_SETTLED_FLOOR)
-            or (not slack.any() and np.any((old > 0) & (new == 0) & (old > 1e-8 * own)))
-        ):
-            limited = np.clip(new, old / _MOST_FALL, np.maximum(_MOST_RISE * old, floor + own))
-            changes[name] = np.where(slack > floor, limited, new)
+    found = needs(problem, values, chains, outlines(problem, values), corrected)
+    changes: Values = {}
+    for path in (path for path in problem.structure.paths if path.name in names):
+        need, old = found[path.name], np.asarray(present.get(path.name, 0.0))
+        if path.linear or need.slack.any() or need.floor[np.isfinite(need.own)].any():
+            if (new := _renewed(need, old, problem.structure.minibatch is not None)) is not None:
+                changes[path.name] = new
+        elif path.name in present:  # a linear path would gain nothing for the compiling
+            changes[path.name] = None
     loose = tuple(name for name in names if np.any(found[name].slack > found[name].floor))
-    return Scaffolding(
-        with_scaffolds(problem, changes) if changes else problem, bool(changes), loose
-    )
+    changed = with_scaffolds(problem, changes, bool(loose)) if changes else problem
+    return Scaffolding(changed, bool(changes), loose)
 
 
 def lower_scaffolds(

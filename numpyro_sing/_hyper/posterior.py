@@ -77,9 +77,7 @@ class _Whitened:
         self.origin, self.axes = np.asarray(mode.position), np.zeros((len(self.free), len(axes)))
         self.axes[self.free] = axes
         structure = collapsed.problem.structure
-        costly = (
-            structure.points > _COSTLY or structure.effects or collapsed.problem.layout.scaffolds
-        )
+        costly = structure.points > _COSTLY or structure.effects or collapsed.problem.layout.slack
         self.smooth_values = StandIn(self._true_values, len(axes)) if costly else self._true_values
 
     def at(self, draw: Any, tolerance: float = DRAW_TOLERANCE, gradient: bool = False) -> Point:

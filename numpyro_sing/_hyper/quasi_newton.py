@@ -157,7 +157,7 @@ def _outruns_its_rule(run: Progress) -> bool:
         len(run.losses) % _REVIEW
         or not (run.may_refine and run.left)
         or not run.state.structure.rules()
-        or run.problem.layout.scaffolds
+        or run.problem.layout.slack
     ):
         return False
     check = check_quadrature(run.problem, *run.here())

@@ -16,7 +16,7 @@ from .coordinates import (
 from .digests import digest, same_stamp, stamp
 from .drives import as_members
 from .effects import at_effects, find_effects, stack_effects, with_effects
-from .failure import POSITIVE_REMEDY, explain
+from .failure import POSITIVE_REMEDY, explain, support_hint
 from .first_trace import observed_data
 from .locality import locate
 from .one_time import likelihood_at_one_time

@@ -13,6 +13,7 @@ from ..chain import Chain, previous
 from ..chain.linalg import cholesky, log_diagonal
 from ..distributions import Dynamics
 from .problem import Problem, Values
+from .structure import Structure
 from .terms import read
 
 POSITIVE_REMEDY = (
@@ -83,3 +84,9 @@ def explain(problem: Problem, values: Values, chains: dict[str, Chain]) -> Value
         "sqrt, log or a power of zero, or NaN covariates behind jnp.where. "
         f"{_START_REMEDY}"
     )
+
+
+def support_hint(structure: Structure) -> str:
+    """To end a warning with, if noise depends on a state that may be near a boundary."""
+    unbounded = any(path.noise_varies and not path.bounded for path in structure.paths)
+    return f" {POSITIVE_REMEDY}" if unbounded else ""

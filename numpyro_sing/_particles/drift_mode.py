@@ -93,7 +93,7 @@ def _can_move(problem: Problem, factorised: dict[str, Inducing], wide: dict[str,
         structure.points * len(q.mean.T) <= _MOST_WORK and q.mean.size <= _MOST_VALUES
         for q in wide.values()
     )
-    if not small or obstacle(with_drifts_given(problem).structure) or problem.layout.scaffolds:
+    if not small or obstacle(with_drifts_given(problem).structure) or problem.layout.slack:
         return False
     ratios = (np.linalg.solve(factorised[name].scale, wide[name].scale) for name in wide)
     return any(np.linalg.norm(ratio, 2) > _LEAST_WIDENING for ratio in ratios)

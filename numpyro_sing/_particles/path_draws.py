@@ -33,10 +33,10 @@ _MOST_LINES = 16
 def guiding_steps(problem: Problem) -> tuple[int, float]:
     """The most steps of a chain that only guides particles, and their fixed size if any.
 
-    Under a scaffold, a full step lands close to the new optimum but lowers the ELBO. That is close
+    Under slack, a full step lands close to the new optimum but lowers the ELBO. That is close
     enough for a guide, and steps that have to raise the ELBO would take dozens.
     """
-    return (1, 1.0) if problem.layout.scaffolds and not problem.structure.effects else (_STEPS, 0.0)
+    return (1, 1.0) if problem.layout.slack and not problem.structure.effects else (_STEPS, 0.0)
 
 
 def _completed(estimator: Estimator, runs: Runs, setting: Callable[[int], Setting]) -> Values:

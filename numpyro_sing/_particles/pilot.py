@@ -240,7 +240,7 @@ class Pilot:
         gap = spread.estimate - bound_of(self.problem, *self.setting) + 2 * spread.error
         trials = sum(path.trials for path in self.problem.structure.paths)
         costly = self.work > LARGE_WORK and not self.repeated and not self.fixed_count
-        if costly and gap < _EXACT * trials and not self.problem.layout.scaffolds:
+        if costly and gap < _EXACT * trials and not self.problem.layout.slack:
             return None
         if self.fixed_count or sampler.method != Method.FILTER:
             return sampler

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._fit import Fit, StepErrors, accurate_step, is_coarse, step_errors
-from .._model import Path, PathKind, Reading, Values
+from .._jax import contents
+from .._model import Path, PathKind, Reading, Values, digest
 from .._warnings import ApproximationWarning, warn
 from ..data import as_array, require_memory
 from ..distributions import Dynamics, Steps, grid_site, hold_last, read_amounts, read_inputs
@@ -131,6 +133,19 @@ class _Continuation:
     grids: dict[str, _Grid]
     names: dict[str, str]  # by which the user knows each site
     given: tuple[dict[str, Any], ...]  # inputs, forcing and jumps
+
+    @functools.cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        """Equal continuations share their compiled code."""
+        form = str(jax.tree.structure((self.grids, self.given))), str(self.names)
+        functions = [leaf for leaf in jax.tree.leaves(self.given) if callable(leaf)]
+        return *form, *functions, digest(contents([self.grids, self.given]))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Continuation) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     def _steps(self, site: str, sde: Dynamics, values: Values) -> Steps:
         name, grid, dim = self.names[site], self.grids[site], sde.event_shape[1]
