@@ -17,8 +17,8 @@ from .._bound import Chains, evaluate
 from .._jax import compiled, has_tracers
 from .._model import Problem, Structure, Values, at_effects, stack_effects, with_effects
 from .gaussian import Ascent, Gaussians, axis_nodes
+from .iteration import solve
 from .solution import Solution
-from .solve import solve
 
 _STEPS, _TRACED_STEPS = 40, 4  # on the Gaussians; under a caller's jit their number is fixed
 _ROUGH = 1e-3  # a tolerance from which the value alone is wanted, and the last gain can be trusted

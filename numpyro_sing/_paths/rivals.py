@@ -13,8 +13,8 @@ from .._bound import Chains
 from .._model import Problem, Values
 from ..chain import Chain, marginal_covariance
 from .global_search import can_search, search_globally
+from .iteration import ROUGH, solve
 from .solution import Solution
-from .solve import ROUGH, solve
 from .starts import RIVAL_STEPS, narrow_chains, select
 
 _BETTER, _TIED, _STUCK = 0.5, 2.0, 5.0  # nats

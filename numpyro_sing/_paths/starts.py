@@ -12,8 +12,8 @@ from .._bound import Chains
 from .._model import Outline, PathKind, Problem, Values, explain
 from ..chain import Chain
 from .global_search import can_search, search_globally
+from .iteration import ROUGH, solve
 from .solution import Solution
-from .solve import ROUGH, solve
 
 RIVAL_STEPS = 40
 
