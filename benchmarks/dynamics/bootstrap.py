@@ -22,10 +22,8 @@ def bootstrap_filter(first, advance, log_likelihood, rows, count):
             x = advance(p, x, move_key, row)
             logs = log_likelihood(p, x, row)
             logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
-            ends = jnp.cumsum(jax.nn.softmax(logs))
-            chosen = jnp.searchsorted(
-                ends, (jnp.arange(count) + jax.random.uniform(offset_key)) / count
-            )
+            ends = count * jnp.cumsum(jax.nn.softmax(logs)) + jax.random.uniform(offset_key)
+            chosen = jnp.cumsum(jnp.zeros(count, int).at[ends[:-1].astype(int)].add(1))
             return jax.tree.map(lambda a: a[chosen], x), logsumexp(logs) - np.log(count)
 
         keys = jax.random.split(key, len(jax.tree.leaves(rows)[0]) + 1)

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._bound import Chains
-from .._particles import GUIDING, Estimator, Setting, guiding_steps, summarise
-from .collapsed import MAX_INNER_STEPS, Collapsed, Point
+from .._particles import GUIDING, Estimator, Setting, has_landed, summarise, takes_a_leap
+from .collapsed import Collapsed, Point
 
 _NOISE_RUNS = 16  # give a standard deviation to a fifth
 
@@ -27,14 +27,19 @@ class Exact(NamedTuple):
         self, positions: np.ndarray, chains: Chains, tolerance: float = GUIDING, repeats: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
         """The bound and the mean of ``repeats`` estimates, with chains refitted from ``chains``."""
-        points, collapsed, steps = [], self.collapsed, MAX_INNER_STEPS
-        if tolerance >= GUIDING:
-            steps, fixed = guiding_steps(collapsed.problem)
-            collapsed = dataclasses.replace(collapsed, fixed=fixed)
+        points, problem = [], self.collapsed.problem
+        leaping = dataclasses.replace(self.collapsed, fixed=1.0)
+
+        def refit(position: np.ndarray) -> Point:
+            if tolerance >= GUIDING and takes_a_leap(problem):
+                point = leaping.at(position, chains, tolerance, gradient=False, steps=1)
+                if has_landed(problem, point.solution):
+                    return point
+            return self.collapsed.at(position, chains, tolerance, gradient=False)
 
         def settings() -> Iterator[Setting]:
             for position in positions:
-                point = collapsed.at(position, chains, tolerance, gradient=False, steps=steps)
+                point = refit(position)
                 points.append((point.elbo, point.log_jacobian))
                 self.tick()
                 yield from [(point.values, point.solution)] * repeats

@@ -23,7 +23,7 @@ from .._paths import RIVAL_STEPS, solve
 from .drift_information import widened
 from .estimator import Estimator, Method, Sampler, obstacle
 from .filter import Runs
-from .path_draws import GUIDING
+from .guiding import GUIDING
 from .spread import summarise
 
 _MOST_WORK = 150_000  # grid points times inducing points; a round then takes a few seconds

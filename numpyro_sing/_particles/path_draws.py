@@ -20,23 +20,14 @@ from .._warnings import ApproximationWarning, warn
 from .effects import EffectEstimator
 from .estimator import Estimator, Method, Sampler, Setting, work
 from .filter import Runs
+from .guiding import GUIDING, has_landed, takes_a_leap
 
-# A tolerance, in nats, for chains that only guide particles: they move only if θ has moved far.
-GUIDING, _STEPS = 0.3, 100
+_STEPS = 100
 _AT_ONCE = 128  # draws of the hyperparameters whose paths are held together
 _CONDITIONAL = 1e-3  # nats, for chains that are drawn from
 _RETRIES = 8
 _DRAW_WORK = 1.5e8  # steps of particles, some ten seconds' worth, past which filters are shared
 _MOST_LINES = 16
-
-
-def guiding_steps(problem: Problem) -> tuple[int, float]:
-    """The most steps of a chain that only guides particles, and their fixed size if any.
-
-    Under slack, a full step lands close to the new optimum but lowers the ELBO. That is close
-    enough for a guide, and steps that have to raise the ELBO would take dozens.
-    """
-    return (1, 1.0) if problem.layout.slack and not problem.structure.effects else (_STEPS, 0.0)
 
 
 def _completed(estimator: Estimator, runs: Runs, setting: Callable[[int], Setting]) -> Values:
@@ -95,8 +86,11 @@ def exact_paths(
     def setting(values: Values) -> Setting:
         if drawn is None:
             return values, solve(problem, values, chains, GUIDING, 0)
-        steps, fixed = guiding_steps(problem)
-        return values, solve(problem, values, chains, GUIDING, steps, fixed=fixed)
+        if takes_a_leap(problem):
+            leap = solve(problem, values, chains, GUIDING, 1, fixed=1.0)
+            if has_landed(problem, leap):
+                return values, leap
+        return values, solve(problem, values, chains, GUIDING, _STEPS)
 
     if drawn is None:
         each = _draws_at(problem, sampler, setting(fitted), math.prod(shape), random)

@@ -285,3 +285,11 @@ def test_a_root_of_a_state_near_zero_recommends_support():
 
     with pytest.raises((ValueError, SINGWarning), match="support=constraints.positive"):
         run(SING(model))
+
+
+@pytest.mark.filterwarnings("ignore:.*too coarse")
+def test_every_draw_of_a_spiking_neuron_follows_its_readings():
+    """A full step to a rare value of the hyperparameters can throw the guiding chain far off."""
+    times, voltage = singular.neuron_data()
+    draws = run(SING(singular.neuron), times, voltage).sample_posterior(0, 1000)
+    assert np.sqrt(np.mean((draws["x"][..., 0] - voltage) ** 2, 1)).max() < 0.13
