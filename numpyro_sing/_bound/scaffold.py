@@ -29,7 +29,7 @@ from .rules import Rule
 # Shares of a state's variance and of its squared range. With less, the chain's precision loses
 # the data to rounding, and a step's residual, from which the gradient comes, is rounded away.
 _FLOOR, _RANGE_FLOOR = 1e-10, 1e-13
-_CONSTANT = 1e-6  # of its size; a state with a smaller range is measured by its size
+_LEAST_RANGE = 1e-6  # of its size, which keeps a floor's sd over a thousand rounding errors
 _NEAR_FLOOR = 100.0  # a step with more than this many floors of its own noise needs none
 # The multiple of that balance, and the share of P at most. With less slack the chain's optimum lies
 # in a narrow, bent valley, and takes many steps; the filter hardly notices more.
@@ -92,7 +92,7 @@ def _floor(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         np.abs(mean).max(1, keepdims=True),
     )
     usual = np.median(variance, 1, keepdims=True)
-    span = np.where(span > _CONSTANT * size, span, np.where(size > 0, size, 1.0))
+    span = np.where(size > 0, np.maximum(span, _LEAST_RANGE * size), 1.0)
     return _FLOOR * np.maximum(variance, usual) + _RANGE_FLOOR * span**2
 
 

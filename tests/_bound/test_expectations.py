@@ -200,7 +200,7 @@ def test_paths_that_share_no_site_are_fitted_as_if_alone():
     assert_allclose(result.paths["z"].mean[:, 0], other, atol=1e-4)
 
 
-def test_a_path_that_drives_another_has_the_exact_mean_and_warns():
+def test_a_path_that_drives_another_has_the_exact_mean():
     def model(y):
         driver = stationary("z")
         x = latent_sde(
@@ -208,10 +208,18 @@ def test_a_path_that_drives_another_has_the_exact_mean_and_warns():
         )
         observe("y", dist.Normal(x[:, 0], 0.3), y)
 
-    with pytest.warns(ApproximationWarning, match="independent in the posterior"):
-        result = SING(model, num_particles=0).run(KEY, 200, DATA, progress_bar=False)
+    result = SING(model, num_particles=0).run(KEY, 200, DATA, progress_bar=False)
     spread = np.linalg.inv(np.eye(SIZE) - 0.8 * np.eye(SIZE, k=-1))
     push, own = 0.4 * spread @ np.eye(SIZE, k=-1), spread * np.sqrt([1] + [0.05] * (SIZE - 1))
     weights = np.linalg.solve(push @ PRIOR @ push.T + own @ own.T + 0.09 * np.eye(SIZE), DATA)
-    assert_allclose(result.paths["z"].mean[:, 0], PRIOR @ push.T @ weights, atol=0.02)
-    assert_allclose(result.paths["x"].mean[:, 0], DATA - 0.09 * weights, atol=0.02)
+    assert_allclose(result.paths["z"].mean[:, 0], PRIOR @ push.T @ weights, atol=1e-3)
+    assert_allclose(result.paths["x"].mean[:, 0], DATA - 0.09 * weights, atol=1e-3)
+
+
+def test_paths_on_different_grids_that_share_a_site_warn():
+    def model(y):
+        x = latent_sde("x", LinearDrift(-1.0), 0.5, dist.Normal(jnp.zeros(1), 1.0), 2 * TIMES)
+        observe("y", dist.Normal((x + stationary("z"))[:, 0], 0.3), y)
+
+    with pytest.warns(ApproximationWarning, match="independent in the posterior"):
+        SING(model, num_particles=0).run(KEY, 200, DATA, progress_bar=False)
