@@ -47,7 +47,9 @@ class Run(Progress):
         self.restarts, self._rounds = _MAX_RESTARTS, _SCAFFOLD_ROUNDS
 
     def optimize(self) -> bool:
-        if self.problem.layout.scaffolds and not self.state.structure.valued:
+        structure = self.state.structure
+        # A Gaussian model's chains are not fitted yet, and say nothing of what they need.
+        if self.problem.layout.scaffolds and not (structure.valued or structure.gaussian):
             self._rescaffold()
         self._with_weak_penalties()
         converged = self.climb()
