@@ -287,9 +287,10 @@ def test_a_root_of_a_state_near_zero_recommends_support():
         run(SING(model))
 
 
-@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_every_draw_of_a_spiking_neuron_follows_its_readings():
     """A full step to a rare value of the hyperparameters can throw the guiding chain far off."""
     times, voltage = singular.neuron_data()
-    draws = run(SING(singular.neuron), times, voltage).sample_posterior(0, 1000)
+    with pytest.warns(ApproximationWarning, match="too coarse"):
+        result = run(SING(singular.neuron), times, voltage)
+    draws = result.sample_posterior(0, 1000)
     assert np.sqrt(np.mean((draws["x"][..., 0] - voltage) ** 2, 1)).max() < 0.13
