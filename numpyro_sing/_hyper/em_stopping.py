@@ -79,7 +79,7 @@ def _move(run: Progress, point: Point) -> None:
 
 def _by_limited_memory(run: Progress, collapsed: Collapsed, start: Point) -> bool:
     origin, best, values = np.asarray(start.position), start, [start.value]
-    unit = _FIRST_STEP * max(np.linalg.norm(origin), 1.0)
+    unit = _FIRST_STEP * max(float(np.linalg.norm(origin)), 1.0)
     enough = _GAIN + _GAIN_A_VALUE * len(origin)
 
     def loss(moved: np.ndarray) -> tuple[float, np.ndarray]:
