@@ -15,6 +15,8 @@ NOW = interface()
 def test_a_released_name_takes_its_released_arguments(name):
     assert name in NOW
     before, now = RELEASED[name] or [], NOW[name] or []
+    required = {own for own, _, default in before if default is None}  # these may gain a default
+    now = [[own, kind, None if own in required else default] for own, kind, default in now]
     positional = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert [parameter for parameter in before if parameter not in now] == []
