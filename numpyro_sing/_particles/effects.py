@@ -16,9 +16,10 @@ from .._paths import Gaussians, Solution, solve
 from ..chain import sample
 from .estimator import Estimator, Method, Sampler, Setting, join_runs
 from .filter import Runs
+from .guiding import GUIDING
 
 _FREEDOM = 12  # of the Student-t that proposes them, whose tails keep the weights bounded
-_GUIDING, _STEPS = 0.3, 3  # for the chains at a draw, which only guide its particles
+_STEPS = 3  # for the chains at a draw, which only guide its particles
 _EXACT_TOLERANCE, _EXACT_STEPS = 1e-6, 10
 
 
@@ -74,7 +75,7 @@ class EffectEstimator(Estimator):
     def draws(self, settings: Iterable[Setting]) -> list[Drawn]:
         count, problem, proposed = self.sampler.effects, self.problem, []  # type: ignore[var-annotated]
         limits = (
-            (_GUIDING, _STEPS)
+            (GUIDING, _STEPS)
             if self.sampler.method == Method.FILTER
             else (_EXACT_TOLERANCE, _EXACT_STEPS)
         )
