@@ -7,7 +7,7 @@ from .dependence import Known, compact, summands, trace_reads, worth_knowing
 from .devices import as_mesh, by_trial, check_agreement, on_shares, split_trials
 from .inlining import inline_for_last
 from .jaxprs import apply_equation, describe_program, interpret
-from .loops import hoist, map_chunks, sum_over
+from .loops import anywhere, hoist, map_chunks, sum_over
 from .nan_guard import without_nan
 from .options import natively, on_cpu
 from .precision import float64, in_float64, narrow, narrow_draws, rounding_matters, widen

@@ -38,6 +38,18 @@ def hoist(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
     )
 
 
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Any) -> Any:
+    """Whether ``flag`` is set for any member of the enclosing ``vmap`` calls.
+
+    On this, ``cond`` stays a branch, where on the flag itself it would run both sides.
+    """
+    return jnp.any(flag)
+
+
+anywhere.def_vmap(lambda size, batched, flag: (anywhere(flag), False))
+
+
 def sum_over(function: Callable[[Any], Any], rows: Any, most: int, *, differentiated: bool) -> Any:
     """Sum ``function`` over equal blocks of at most ``most`` leading rows."""
     count = len(jax.tree.leaves(rows)[0])

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax import mirrored_normals, resample, stream, uniform
+from .._jax import anywhere, mirrored_normals, resample, stream, uniform
 from ..chain import matmul
 from ..chain.linalg import cholesky, invert_lower, log_diagonal, transpose
 from .columns import Columns, either, inner, plus, times, to_columns
@@ -65,6 +65,17 @@ def _tilt(psi: Lookahead, noise: Array) -> Array:
     return invert_lower(cholesky(precision))
 
 
+def _inherit(due: Array, weights: Array, offset: Array, arrays: Any) -> tuple[Array, Any]:
+    """The parents and their ``arrays``. The branch also keeps gathers out of vectorised loops."""
+    same = jnp.arange(len(weights), dtype=jnp.int32)
+
+    def resampled() -> tuple[Array, Any]:
+        parents = jnp.where(due, resample(weights, offset), same)
+        return parents, jax.tree.map(lambda a: a.at[parents].get(mode="promise_in_bounds"), arrays)
+
+    return jax.lax.cond(anywhere(due), resampled, lambda: (same, arrays))
+
+
 def advance_swarm(
     swarm: Swarm,
     means: Array,
@@ -94,22 +105,18 @@ def advance_swarm(
     weights, log_constant = guided + share * plain, jnp.log(share) + total - before
 
     due = moving & ((1 + share) ** 2 < _LEAST_ESS * count * jnp.sum(weights**2))
-    parents = jnp.where(
-        due, resample(weights, uniform(stream(seed, 0))), jnp.arange(count, dtype=jnp.int32)
+    own = (noise, whiten) if noise.ndim == 3 else None
+    parents, (odds, shift, after, own) = _inherit(
+        due, weights, uniform(stream(seed, 0)), (guided / weights, shift, after, own)
     )
-
-    def inherit(arrays: Any) -> Any:
-        return jax.tree.map(lambda array: array.at[parents].get(mode="promise_in_bounds"), arrays)
-
-    follows = spread_uniforms(uniform(stream(seed, 1)), count) < inherit(guided / weights)
-    if noise.ndim == 3:
-        noise, whiten = inherit((noise, whiten))
+    noise, whiten = own or (noise, whiten)
+    follows = spread_uniforms(uniform(stream(seed, 1)), count) < odds
     if isinstance(shift, list):
         normal: Any = [mirrored_normals(stream(seed, 2 + k), (count,)) for k in range(width)]
     else:
         normal = mirrored_normals(seed, (count, width))
-    kick = either(follows, times(transpose(whiten), plus(inherit(shift), normal)), normal)
-    states = plus(inherit(after), times(noise, kick))
+    kick = either(follows, times(transpose(whiten), plus(shift, normal)), normal)
+    states = plus(after, times(noise, kick))
 
     u = plus(states, centre, -1)
     log_psi = inner(u, plus(slope, times(psi.precision, u), -0.5))
