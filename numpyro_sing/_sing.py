@@ -236,7 +236,9 @@ class SING:
         def begin(given: Any, choices: Choices | None) -> Run:
             nonlocal run
             if init_state is None or choices is not None:
-                begun = first_state(self._engine, rng_key, args, kwargs, given, choices)
+                begun = first_state(
+                    self._engine, rng_key, args, kwargs, given, choices, for_run=True
+                )
             else:
                 begun = resume(self._engine, init_state, args, kwargs)
             bar.reset(num_steps)

@@ -1,10 +1,10 @@
 """The ELBO and its natural gradient: rules, transitions, likelihoods, GP statistics."""
 
-from .accuracy import check_quadrature, with_light_nodes
+from .accuracy import check_quadrature, quadrature_check_ahead, with_light_nodes
 from .elbo import Chains, Evaluation, active_steps, evaluate, slope
 from .gp_statistics import Inducing, gp_step
 from .likelihood import entries_at, expect_local, expect_quadratic
-from .plan import Options, plan, with_few_nodes, with_rules, without_closed_forms
+from .plan import Options, plan, with_few_nodes, with_rules, without_closed_forms, without_rules
 from .rules import Rule
 from .scaffold import Need, needs
 from .targets import Target

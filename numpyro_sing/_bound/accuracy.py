@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._model import Problem, Structure, TermKind, Values
-from .elbo import measure
+from .elbo import Chains, measure
 from .rules import Rule
 
 _POINT_ERROR = 0.02  # nats at one grid point
@@ -54,6 +54,11 @@ class Quadrature(NamedTuple):
     error: float
     too_large: bool
     finer: Structure | None
+
+
+def quadrature_check_ahead(problem: Problem, values: Values, chains: Chains) -> None:
+    if (finer := _finer(problem.structure, {"likelihood", "drift"})) != problem.structure:
+        measure.ahead(problem.replace(structure=finer), values, chains)
 
 
 def check_quadrature(problem: Problem, values: Values, solution: Any) -> Quadrature:

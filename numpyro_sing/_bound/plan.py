@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model import Path, PathKind, Structure, Term, TermKind
+from .._model import Path, PathKind, Problem, Structure, Term, TermKind
 from .rules import KINDS, Rule, choose_rule, for_drift, for_joint_paths
 
 _FINE_GRID = 0.04  # what a point of a `max_step` grid counts, towards a problem's being large
@@ -103,6 +103,13 @@ def plan(structure: Structure, options: Options) -> Structure:
         joint_rule = for_joint_paths(size, dim, points)
     settings = {"joint_rule": joint_rule, "parallel": options.parallel, "mesh": options.mesh}
     return dataclasses.replace(structure, paths=paths, terms=tuple(terms), **settings)
+
+
+def without_rules(problem: Problem) -> Problem:
+    """For programs that take no expectations, and so need not compile again for finer rules."""
+    paths = tuple(path._replace(drift_rule=None, rule=None) for path in problem.structure.paths)
+    structure = dataclasses.replace(problem.structure, paths=paths, joint_rule=None)
+    return problem.replace(structure=structure)
 
 
 def without_closed_forms(structure: Structure) -> Structure:

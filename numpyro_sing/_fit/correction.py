@@ -32,6 +32,7 @@ from .state import Correction
 # A bound within g nats of the likelihood has moved estimates by about √g / 2 standard deviations.
 # A gap cannot be negative, so where it is negligible it is level too, and the peak stays.
 _TIGHT, _NEGLIGIBLE = 0.25, 0.04
+_NEAR = 0.5  # a gap under which the bound proposes as well as a surface would
 _MAX_ERROR = 0.2  # standard deviations, of a peak that is located by regression
 _MAX_NOISE = 1.2  # of a log estimate; past it importance sampling needs over four times the draws
 _MAX_MISFIT = 0.15  # nats, of a quadratic gap that stands in for the estimates
@@ -225,9 +226,11 @@ class Corrector:
             pilot.refine(_NEGLIGIBLE / 4)
         gap, error = self._gap(pilot)
         error += 0.5 * abs(self.run.quadrature_error)  # which can hide a gap
-        if gap + 2 * error <= _NEGLIGIBLE and not (regressed or self.run.slack):
-            return Peak(self.collapsed, mode, curvature, 0.0, math.inf)
         rough = sampled.all() and not regressed  # importance weights will do the rest
+        if gap + 2 * error <= (_NEAR if rough else _NEGLIGIBLE) and not (
+            regressed or self.run.slack
+        ):
+            return Peak(self.collapsed, mode, curvature, 0.0, math.inf)
         runs = int(_ROUND_WORK / 3 / pilot.cost) + 1
         runs = min(runs, _EFFECT_RUNS) if self.structure.effects else runs
         return find_peak(

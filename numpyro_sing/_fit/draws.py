@@ -16,7 +16,16 @@ from jaxtyping import Array
 
 from .._bound import Chains, Inducing
 from .._hyper import MAX_INNER_STEPS, Learner, Search
-from .._jax import compiled, float64, generator, has_tracers, in_float64, new_key, rounding_matters
+from .._jax import (
+    compiled,
+    float64,
+    generator,
+    has_tracers,
+    in_float64,
+    new_key,
+    rounding_matters,
+    side_by_side,
+)
 from .._model import (
     Problem,
     Reading,
@@ -52,7 +61,7 @@ def _draw(
     summary: Summary,
 ) -> Any:
     """``summary`` for each key, with draws of the chains unless ``paths`` are given."""
-    facts = describe.__wrapped__(problem, values)  # type: ignore[attr-defined]
+    facts = describe.function(problem, values)
 
     def one(bits: Array, paths: Values) -> Any:
         key = jax.random.wrap_key_data(bits, impl="threefry2x32")
@@ -261,15 +270,17 @@ class Fit:
             )
             settings = ((own, self.chains, {}, paths) for own, paths in exact)
         elif drawn is not None:
-            settings = ((values, *self._given(values), {}) for values in drawn)
+            settings = ((values, None, None, {}) for values in drawn)
         else:
             settings = [(self.values, self.chains, self.drifts, {})] * len(keys)
-        parts = [
-            jax.device_get(
-                _draw(self.problem, values | self.whole, *rest, own, paths, summary=summary)
-            )
-            for own, (values, *rest, paths) in zip(keys, settings, strict=True)
-        ]
+
+        def draw(keys: Any, values: Values, chains: Any, inducing: Any, paths: Values) -> Any:
+            given = self._given(values) if chains is None else (chains, inducing)
+            return _draw(self.problem, values | whole, *given, keys, paths, summary=summary)
+
+        whole, alone = self.whole, self.state.structure.mesh is not None
+        calls = (functools.partial(draw, k, *own) for k, own in zip(keys, settings, strict=True))
+        parts = side_by_side(calls, alone=alone, new=True)
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
 
 

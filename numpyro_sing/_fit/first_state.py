@@ -12,6 +12,7 @@ from .._bound import Chains
 from .._jax import as_key, generator, new_key
 from .._model import Choices, PathKind, Problem, outlines
 from .._paths import first_chains, first_effects, follow_data
+from .ahead import compile_ahead
 from .engine import Engine
 from .given import read_given
 from .inducing_points import are_stand_ins, better_points
@@ -27,6 +28,8 @@ def first_state(
     kwargs: dict,
     init_params: Any,
     choices: Choices | None = None,
+    *,
+    for_run: bool = False,
 ) -> tuple[Problem, SINGState]:
     key = as_key(key)
     start_key, guide_key = (new_key(generator(key, stream)) for stream in range(2))
@@ -53,6 +56,8 @@ def first_state(
     problem, medians = first_slack(
         problem, values, prepared.survey.outlines, engine.options, random
     )
+    if for_run:
+        compile_ahead(engine, problem, values)
     if not batch:
         prepared = prepared._replace(given_paths=medians | prepared.given_paths)
     chains, relaxation = _start(prepared._replace(problem=problem), random, anneal)

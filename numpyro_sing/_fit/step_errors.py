@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._bound import Chains
+from .._bound import Chains, without_rules
 from .._jax import compiled, map_chunks
 from .._model import PathKind, Problem, Values, columns_of, read
 from .._paths import solve
@@ -144,7 +144,12 @@ def step_errors(
         values = values | {
             n: np.asarray(q.mean) @ np.asarray(drifts[n].root).T for n, q in inducing.items()
         }
-    return jax.device_get(_errors(problem, values, chains, jacobians=jacobians))
+    return jax.device_get(_errors(without_rules(problem), values, chains, jacobians=jacobians))
+
+
+def step_errors_ahead(problem: Problem, values: Values, chains: Chains) -> None:
+    if any(path.kind != PathKind.EXACT for path in problem.structure.paths):
+        _errors.ahead(without_rules(problem), values, chains, jacobians=False)
 
 
 def is_coarse(errors: StepErrors) -> bool:

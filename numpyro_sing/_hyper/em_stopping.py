@@ -20,6 +20,7 @@ from .progress import Progress
 _GAIN = 0.02  # nats, or a fifth of a standard error
 _STALLED_GAIN = 0.1  # where no step finds the gain that the curvature promises
 _GAIN_A_VALUE = 0.005  # more for each of many values, which is a tenth of a standard error in each
+_MOST_GAIN = 1.0  # however many they are, since fits are compared by their losses
 _WINDOW, _SLOWEST = 10, 0.75  # evaluations, and the ratio by which their gains are taken to fall
 _INNER = 1e-4  # nats, for the chains
 _FIRST_STEP = 0.003  # of the length of the position
@@ -80,7 +81,7 @@ def _move(run: Progress, point: Point) -> None:
 def _by_limited_memory(run: Progress, collapsed: Collapsed, start: Point) -> bool:
     origin, best, values = np.asarray(start.position), start, [start.value]
     unit = _FIRST_STEP * max(float(np.linalg.norm(origin)), 1.0)
-    enough = _GAIN + _GAIN_A_VALUE * len(origin)
+    enough = min(_GAIN + _GAIN_A_VALUE * len(origin), _MOST_GAIN)
 
     def loss(moved: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best

@@ -28,6 +28,7 @@ class Exact(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The bound and the mean of ``repeats`` estimates, with chains refitted from ``chains``."""
         points, problem = [], self.collapsed.problem
+        tolerance = min(tolerance, self.estimator.sampler.tolerance)
         leaping = dataclasses.replace(self.collapsed, fixed=1.0)
 
         def refit(position: np.ndarray) -> Point:

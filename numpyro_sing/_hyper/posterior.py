@@ -5,17 +5,16 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from numpyro.infer import MCMC, NUTS
 
 from .._bound import Chains
-from .._jax import new_key
+from .._jax import new_key, side_by_side
 from .._model import per_coordinate
 from .._paths import Gaussians
 from .._warnings import ApproximationWarning, warn
@@ -23,12 +22,14 @@ from .collapsed import TIGHT, Collapsed, Point
 from .exact import Exact
 from .importance import ESS_TARGET, Weighted, importance_sample, smooth, weigh
 from .mixture import fit_mixture, normal_draws
+from .nuts import sample_bound
 from .stand_in import StandIn
 
 METHODS = ("importance", "mcmc", "gaussian")
 IMPORTANCE_LIMIT = 50  # sampled coordinates
 DRAW_TOLERANCE = 5e-3  # nats
-_COSTLY = 2000  # grid points, past which a polynomial stands in for the bound where it can
+_COSTLY = 500  # grid points, past which a polynomial stands in for the density where it can
+_QUIET = 0.35  # a noise of the estimates up to which their logs' bias is level enough for that
 _LEAST_ESS = 100  # of MCMC's draws, at which a mean is known to a tenth of a standard deviation
 
 
@@ -66,6 +67,7 @@ class _Whitened:
         axes: np.ndarray,
         tick: Callable[[], None],
         exact: Exact | None,
+        noise: float = 0.0,
     ) -> None:
         self.collapsed, self.chains, self.tick = (
             collapsed.from_point(mode),
@@ -78,23 +80,28 @@ class _Whitened:
         self.axes[self.free] = axes
         structure = collapsed.problem.structure
         costly = structure.points > _COSTLY or structure.effects or collapsed.problem.layout.slack
-        self.smooth_values = StandIn(self._true_values, len(axes)) if costly else self._true_values
+        self.alone = structure.mesh is not None or bool(structure.effects)
+        self.smooth_values = StandIn(self._bounds, len(axes)) if costly else self._bounds
+        self.values: Any = self.smooth_values if exact is None else self._estimates
+        if exact is not None and costly and noise <= _QUIET:
+            self.values = StandIn(self._estimates, len(axes), noise)
 
     def at(self, draw: Any, tolerance: float = DRAW_TOLERANCE, gradient: bool = False) -> Point:
         return self.collapsed.at(
             self.origin + self.axes @ draw, self.chains, tolerance, gradient=gradient
         )
 
-    def _true_values(self, draws: np.ndarray) -> np.ndarray:
-        values = np.empty(len(draws))
-        for i, draw in enumerate(draws):
-            values[i] = self.at(draw).value
-            self.tick()
+    def _bound(self, draw: np.ndarray) -> float:
+        self.tick()
+        return self.at(draw).value
+
+    def _bounds(self, draws: np.ndarray) -> np.ndarray:
+        calls = (partial(self._bound, draw) for draw in draws)
+        values = np.array(side_by_side(calls, alone=self.alone, new=False))
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def values(self, draws: np.ndarray) -> np.ndarray:
-        if self.exact is None:
-            return self.smooth_values(draws)
+    def _estimates(self, draws: np.ndarray) -> np.ndarray:
+        assert self.exact is not None
         values = self.exact.at(self.origin + draws @ self.axes.T, self.chains)[1]
         return np.where(np.isfinite(values), values, -np.inf)
 
@@ -104,28 +111,14 @@ def _by_mcmc(
 ) -> tuple[Weighted, float, str | None]:
     dim = density.axes.shape[1]
 
-    def potential(draw: Array) -> Array:
-        held = jax.lax.stop_gradient(draw)
-        point = density.at(held, 1e-4, gradient=True)
-        assert point.gradient is not None
-        return -(point.elbo + point.log_jacobian + point.gradient @ density.axes @ (draw - held))
-
     covariance = np.eye(dim)
     if guess is not None:
         covariance += guess.ess / (guess.ess + 3 * dim) * (guess.moments()[1] - covariance)
-    kernel = NUTS(
-        potential_fn=potential,
-        inverse_mass_matrix=jnp.asarray(covariance),
-        dense_mass=True,
-        adapt_mass_matrix=dim <= IMPORTANCE_LIMIT,
-        step_size=0.3,
-        max_tree_depth=7,
+    frame = density.origin, density.axes, covariance
+    draws, divergences = sample_bound(
+        density.collapsed, density.chains, frame, new_key(random), adapt=dim <= IMPORTANCE_LIMIT
     )
-    mcmc = MCMC(kernel, num_warmup=300, num_samples=1000, progress_bar=False)
-    mcmc.run(new_key(random), init_params=jnp.zeros(dim))
-    draws = np.asarray(mcmc.get_samples())
     ess, r_hat = effective_sample_size(draws[None]).min(), split_gelman_rubin(draws[None]).max()
-    divergences = int(np.sum(mcmc.get_extra_fields()["diverging"]))
     trouble = None
     if not (ess >= _LEAST_ESS and r_hat < 1.05 and divergences <= 10):
         trouble = (
@@ -214,7 +207,7 @@ def infer_posterior(
     axes /= np.maximum(
         1.0, np.max(np.abs(axes) / (100 * collapsed.reach(mode.position)[free, None]), 0)
     )
-    density = _Whitened(collapsed, mode, axes, tick, exact)
+    density = _Whitened(collapsed, mode, axes, tick, exact, noise)
     chosen = method or ("importance" if dim <= IMPORTANCE_LIMIT else "gaussian")
 
     trouble, found = None, None
@@ -268,7 +261,8 @@ def infer_posterior(
     arrays = (centre.position, triangle, draws, found.weights, centre.solution.chains)
     figures = tuple(np.float64(figure) for figure in (elbo, found.k_hat, ess))
     fields: Any = (*jax.device_put(arrays + figures), centre.solution.effects, chosen)
-    return Posterior(*fields), found.evidence + float(np.linalg.slogdet(axes)[1]), found.error
+    error = math.hypot(found.error, getattr(density.values, "error", 0.0))
+    return Posterior(*fields), found.evidence + float(np.linalg.slogdet(axes)[1]), error
 
 
 def _weights(found: Weighted) -> str:

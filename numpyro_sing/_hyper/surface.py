@@ -10,6 +10,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,6 +22,7 @@ _SHARE_PRIOR = 0.7  # sd of the bound's coefficient, about one
 _TAIL = 3.0  # nats a standard deviation, by which a surface falls off where nothing is known
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tilt:
     """The surface less the bound: a quadratic in z = whiten (θ - centre), and part of the bound.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +14,8 @@ from jax.extend.core import get_opaque_trace_state
 
 from .devices import call_everywhere, replicated
 from .options import compiler_options
+from .precision import float64
+from .threads import threads
 
 
 def is_tracing() -> bool:
@@ -21,35 +25,68 @@ def is_tracing() -> bool:
         return bool(current != get_opaque_trace_state())
 
 
+class _Compiled:
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[str, ...], **traits: bool
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self.static, self.traits = function, static, traits
+
+    def _jitted(self, problem: Any, nested: bool) -> tuple[Any, Any]:
+        """Also the devices that it spans, if they are not the default one."""
+        cache, function = problem.program.compiled, self.function
+        mesh = problem.structure.mesh if self.traits["shared"] and not nested else None
+        if (key := (function, nested, mesh)) not in cache:
+            own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
+            options = None if nested else compiler_options(**self.traits)  # an outer jit's rule
+            whole: Any = {} if mesh is None else {"out_shardings": replicated(mesh)}
+            cache[key] = jax.jit(
+                own, static_argnames=self.static, compiler_options=options, **whole
+            )
+        return cache[key], mesh
+
+    def __call__(self, problem: Any, *args: Any, **kwargs: Any) -> Any:
+        jitted, mesh = self._jitted(problem, is_tracing())
+        if (compiling := problem.program.compiled.get(self)) is not None:
+            compiling.join()
+        if mesh is None:
+            return jitted(problem, *args, **kwargs)
+        return call_everywhere(mesh, functools.partial(jitted, **kwargs), problem, *args)
+
+    def ahead(self, problem: Any, *args: Any, **kwargs: Any) -> Any:
+        """Trace a first call now, and compile it on another thread. Arguments may be shapes.
+
+        Returns the shapes of its result, or ``None`` if nothing was begun. An error is left for
+        the call itself to raise.
+        """
+        cache = problem.program.compiled
+        known = (self.function, False, None) in cache
+        if known or problem.structure.mesh is not None or threads() == 1:
+            return None
+        try:
+            lowered = self._jitted(problem, False)[0].lower(problem, *args, **kwargs)
+        except Exception:
+            return None
+
+        def finish() -> None:
+            with contextlib.suppress(Exception), float64():
+                lowered.compile()
+
+        (thread := threading.Thread(target=finish)).start()
+        cache[self] = thread
+        return lowered.out_info
+
+
 def compiled(
     *static: str, shared: bool = False, hot: bool = False, brief: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+) -> Callable[[Callable[..., Any]], _Compiled]:
     """``jax.jit`` for a function of a ``Problem``, with the cache held by its program.
 
     A new ``SING`` then sees changes to whatever its model closes over, and frees its code with it.
     A ``shared`` function takes expectations, and runs on all of the problem's devices.
     A ``hot`` one is optimised fully, and a ``brief`` one, which runs a few times, not at all.
     """
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def call(problem: Any, *args: Any, **kwargs: Any) -> Any:
-            cache, nested = problem.program.compiled, is_tracing()
-            mesh = problem.structure.mesh if shared and not nested else None
-            if (key := (function, nested, mesh)) not in cache:
-                own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
-                options = (
-                    None if nested else compiler_options(shared, hot, brief)
-                )  # an outer jit's rule
-                whole: Any = {} if mesh is None else {"out_shardings": replicated(mesh)}
-                cache[key] = jax.jit(own, static_argnames=static, compiler_options=options, **whole)
-            if mesh is None:
-                return cache[key](problem, *args, **kwargs)
-            return call_everywhere(mesh, functools.partial(cache[key], **kwargs), problem, *args)
-
-        return call
-
-    return decorate
+    return lambda function: _Compiled(function, static, shared=shared, hot=hot, brief=brief)
 
 
 def has_tracers(tree: Any) -> bool:

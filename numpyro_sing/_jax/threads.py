@@ -17,7 +17,7 @@ from .precision import float64
 _MOST_THREADS = 4  # beyond this, preparing the calls in Python is what takes the time
 
 
-def _threads() -> int:
+def threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS) if on_cpu() else 1
 
@@ -33,12 +33,12 @@ def side_by_side(calls: Iterable[Callable[[], Any]], *, alone: bool, new: bool) 
         with float64():
             return jax.device_get(call())
 
-    calls, threads = iter(calls), 1 if alone else _threads()
-    done = list(map(run, itertools.islice(calls, int(new) if threads > 1 else None)))
-    with ThreadPoolExecutor(threads) as pool:
+    calls, count = iter(calls), 1 if alone else threads()
+    done = list(map(run, itertools.islice(calls, int(new) if count > 1 else None)))
+    with ThreadPoolExecutor(count) as pool:
         running: collections.deque[Future] = collections.deque()
         for call in calls:
             running.append(pool.submit(run, call))
-            if len(running) > threads:
+            if len(running) > count:
                 done.append(running.popleft().result())
         return done + [future.result() for future in running]

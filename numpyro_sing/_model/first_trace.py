@@ -48,13 +48,13 @@ def _refuse_in_control_flow(name: str, what: str, remedy: str) -> ValueError:
     return ValueError(f"Site '{name}': SING cannot infer {what}. {remedy}")
 
 
-def _start(site: Site, given: Values, count: int) -> Any:
+def _start(site: Site, given: Values, count: int, typical: bool) -> Any:
     name = site["name"]
     if site["type"] == "sample":
         check_latent(site, is_imputation(site))
         if site["fn"].support.is_discrete:
             return placeholder(site)
-        value = typical_value(site["fn"], count)
+        value = typical_value(site["fn"], count) if typical else placeholder(site)
     elif (value := site["fn"](*site["args"], **site["kwargs"])) is None:
         return None
 
@@ -69,8 +69,13 @@ def _start(site: Site, given: Values, count: int) -> Any:
     return jax.tree.map(lambda leaf: widen(leaf).astype(float), value)
 
 
-def first_trace(problem: Problem, key: Any, given: Values) -> tuple[Reading, Values, Values]:
-    """The model at its starting values, and those values constrained and free."""
+def first_trace(
+    problem: Problem, key: Any, given: Values, *, typical: bool = True
+) -> tuple[Reading, Values, Values]:
+    """The model at its starting values, and those values constrained and free.
+
+    Unless they are to be ``typical`` of their priors, sampled sites start anywhere.
+    """
     ranks: dict[str, int] = {}
 
     def supply(site: Site) -> Any:
@@ -86,7 +91,7 @@ def first_trace(problem: Problem, key: Any, given: Values) -> tuple[Reading, Val
                     "`inputs`."
                 )
             return placeholder(site)
-        if (value := _start(site, given, len(ranks))) is None:
+        if (value := _start(site, given, len(ranks), typical)) is None:
             return None
         if site.get("scan_order") and "_scan_current_index" not in site["infer"]:
             raise _refuse_in_control_flow(
@@ -137,7 +142,7 @@ def observed_data(reading: Reading) -> dict[str, Site]:
 
 def everything(problem: Problem) -> tuple[list[Any], list[str]]:
     """All that a model computes, and its sites: any change of the model changes one of them."""
-    first, _, free = first_trace(problem, None, {})
+    first, _, free = first_trace(problem, None, {}, typical=False)
     found: list[Any] = [
         free,
         [site["value"] for site in first.sites.values() if site["type"] != "mutable"],

@@ -7,7 +7,7 @@ from .filter import run_filters
 from .guiding import GUIDING, has_landed, takes_a_leap
 from .modes import visits_rivals
 from .path_draws import effects_and_paths, exact_paths
-from .pilot import LARGE_WORK, Pilot, bound_of
+from .pilot import LARGE_WORK, Pilot, bound_of, pilot_ahead
 from .prediction import Particles, kalman_moments, predictive_particles
 from .spread import summarise
 from .twist import twists

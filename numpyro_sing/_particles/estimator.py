@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._bound import Chains, without_rules
 from .._jax import side_by_side
 from .._model import Problem, Structure, TermKind, Values
 from .._paths import Solution
 from ..data import require_memory
 from .filter import Runs, run_filters
+from .guiding import GUIDING, PROPOSING
 from .twist import twists
 from .whole_paths import DRAWS_AT_ONCE, weigh_whole_paths
 
@@ -39,6 +41,11 @@ class Sampler(NamedTuple):
     particles: int
     share: float = 0.0
     effects: int = 1  # draws of each trial's random effects, each with a filter of its own
+
+    @property
+    def tolerance(self) -> float:
+        """For its chains, in nats. Whole paths are drawn from them, and particles only guided."""
+        return PROPOSING if self.method == Method.WHOLE_PATHS else GUIDING
 
 
 def obstacle(structure: Structure) -> str | None:
@@ -95,32 +102,46 @@ class Estimator:
             numbers += sum(4 * path.points * path.dim**2 for path in structure.paths)
             numbers += sum(term.size for term in structure.terms)
         fitting = min(most, _WIDTH, _BATCH_NUMBERS / numbers, _LANES / sampler.particles)
-        self._used = False
+        self._used, self._plain = False, without_rules(problem)
+        self._options = {"count": sampler.particles, "alike": alike, "lines": lines}
         self.width = 2 ** int(math.log2(max(fitting, 1)))
 
     def _seeds(self) -> np.ndarray:
         return self.random.integers(2**32, size=(self.width, 2), dtype=np.uint32)
 
-    def _whole_paths(self, values: Values, solution: Solution) -> Runs:
-        rounds = -(-self.sampler.particles // DRAWS_AT_ONCE)
-        found = weigh_whole_paths(
-            self.problem, values, solution.chains, solution.inducing, self._seeds()[0], rounds
+    def _in_threads(self, calls: Iterable[Callable[[], Any]]) -> list[Any]:
+        new, self._used = not self._used, True
+        return side_by_side(calls, alone=self.problem.structure.mesh is not None, new=new)
+
+    def _whole_paths(self, settings: Iterable[Setting]) -> Runs:
+        rounds = np.int64(-(-self.sampler.particles // DRAWS_AT_ONCE))
+        weigh = partial(weigh_whole_paths, self._plain)
+        found = self._in_threads(
+            partial(weigh, values, own.chains, own.inducing, self._seeds()[0], rounds)
+            for values, own in settings
         )
-        total, paths = jax.tree.map(lambda array: np.asarray(array)[None], found)
-        return Runs(
-            {"": total.reshape(1, 1, 1)},
-            np.zeros(1),
-            {n: p[None] for n, p in paths.items()} if self.lines else {},
-        )
+        totals, paths = zip(*found, strict=True)
+        drawn = jax.tree.map(lambda *each: np.stack(each)[:, None], *paths) if self.lines else {}
+        return Runs({"": np.reshape(totals, (-1, 1, 1))}, np.zeros(len(totals)), drawn)
 
     def _filters(self, batches: Iterable[Any], share: float) -> list[Runs]:
-        options = {"count": self.sampler.particles, "alike": self.alike, "lines": self.lines}
-        shares, new, self._used = np.full(self.width, share), not self._used, True
-        calls = (
-            partial(run_filters, self.problem, *batch, shares, self._seeds(), **options)
+        shares = np.full(self.width, share)
+        return self._in_threads(
+            partial(run_filters, self._plain, *batch, shares, self._seeds(), **self._options)
             for batch in batches
         )
-        return side_by_side(calls, alone=self.problem.structure.mesh is not None, new=new)
+
+    def ahead(self, values: Values, chains: Chains) -> None:
+        """Begin to compile for settings of these shapes."""
+        seeds = np.zeros((self.width, 2), np.uint32)
+        if self.sampler.method == Method.WHOLE_PATHS:
+            weigh_whole_paths.ahead(self._plain, values, chains, {}, seeds[0], np.int64(1))
+        elif (twist := twists.ahead(self.problem, values, chains)) is not None:
+            lead = () if self.alike else (self.width,)
+            batch = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct(lead + a.shape, a.dtype), (values, twist)
+            )
+            run_filters.ahead(self._plain, *batch, np.zeros(self.width), seeds, **self._options)
 
     def _stacked(self, prepared: list[Any]) -> Any:
         padded = prepared + prepared[-1:] * (self.width - len(prepared))
@@ -129,9 +150,7 @@ class Estimator:
     def at(self, values: Values, solution: Solution) -> Callable[..., Runs]:
         """A function of a number of runs, and optionally of a share, for one setting."""
         if self.sampler.method == Method.WHOLE_PATHS:
-            return lambda count, share=0.0: join_runs(
-                self._whole_paths(values, solution) for _ in range(count)
-            )
+            return lambda count, share=0.0: self._whole_paths([(values, solution)] * count)
         prepared = values, twists(self.problem, values, solution.chains)
         prepared = prepared if self.alike else self._stacked([prepared])
 
@@ -143,7 +162,7 @@ class Estimator:
     def each(self, settings: Iterable[Setting]) -> Runs:
         """One run for each setting. These are taken as they are needed, and not kept."""
         if self.sampler.method == Method.WHOLE_PATHS:
-            return join_runs(self._whole_paths(*setting) for setting in settings)
+            return self._whole_paths(settings)
         prepared = (
             (values, twists(self.problem, values, found.chains)) for values, found in settings
         )

@@ -8,6 +8,9 @@ from .._model import Problem
 from .._paths import Solution
 
 GUIDING = 0.3  # a tolerance in nats, under which chains move only if θ has moved far
+PROPOSING = (
+    9e-3  # for chains whose own draws are weighted; twice this adds to the weights' variance
+)
 # A decrement, in nats a grid point. Estimates hold at four times this, and fail at forty.
 _LANDED = 0.5
 

@@ -90,7 +90,7 @@ def exact_paths(
             leap = solve(problem, values, chains, GUIDING, 1, fixed=1.0)
             if has_landed(problem, leap):
                 return values, leap
-        return values, solve(problem, values, chains, GUIDING, _STEPS)
+        return values, solve(problem, values, chains, sampler.tolerance, _STEPS)
 
     if drawn is None:
         each = _draws_at(problem, sampler, setting(fitted), math.prod(shape), random)

@@ -1,6 +1,6 @@
 """Choosing the number of particles and the defensive share from a few runs.
 
-Budgets are counted in steps of one particle of a one-state filter, about 50 ns each, and never in
+Budgets are counted in steps of one particle of a one-state filter, about 30 ns each, and never in
 seconds, so that a key always gives the same result.
 """
 
@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._bound import Chains
 from .._jax import compiled
-from .._model import Problem, Values, constant_terms
+from .._model import Problem, Structure, Values, constant_terms
 from .._paths import Solution
 from .effects import estimator_for
 from .estimator import Estimator, Method, Sampler, Setting, join_runs, obstacle, work
@@ -47,6 +48,53 @@ _REFIT = 24  # particles that cost as much as refitting the chains for one such 
 _EFFECT_VARIANCE = (
     0.04  # of the usual trial's estimate, for a draw; its bias in sds is of this order
 )
+# Weights on whole paths compile far sooner than a filter does. They serve up to a gap, in nats,
+# at which a third of the draws count, and are tried up to a work past which it is seldom so small.
+_CLOSE_GAP, _CLOSE_VARIANCE, _CLOSE_WORK = 0.5, 0.1, 4000
+_WHOLE_PATHS = Sampler(Method.WHOLE_PATHS, 2 * DRAWS_AT_ONCE)
+_REUSED_WORK = 1.5e5  # of a run, up to which lighter ones for the draws would not repay compiling
+
+
+def _affordable(budget: float, cost: float, least: int, most: int) -> int:
+    return int(np.clip(2 ** int(math.log2(max(budget / cost, 1))), least, most))
+
+
+def _may_be_close(problem: Problem) -> bool:
+    """A log-concave posterior has no mass where the chains' draws do not look."""
+    structure = problem.structure
+    plain = structure.minibatch is None and not problem.layout.scaffolds
+    return plain and structure.unimodal and work(structure) <= _CLOSE_WORK
+
+
+def _first_particles(structure: Structure, repeated: bool) -> int:
+    sparse = structure.points > _SPARSE * sum(term.size for term in structure.terms if term.paths)
+    return _FEW_PARTICLES if work(structure) > LARGE_WORK or (sparse and repeated) else _PARTICLES
+
+
+def _filter_for(
+    problem: Problem, particles: int, repeated: bool, random: np.random.Generator
+) -> tuple[Estimator, int]:
+    """Also the number of runs for a pilot. One that draws lines will draw the paths later."""
+    cost, sampler = work(problem.structure) * particles, Sampler(Method.FILTER, particles)
+    least = 2 if work(problem.structure) > LARGE_WORK else _FEWEST_RUNS
+    count = _affordable(_PILOT_WORK / 2, cost, least, _PILOT_RUNS)
+    lines = int(repeated and bool(problem.structure.sampled) and cost <= _REUSED_WORK)
+    most = _PILOT_RUNS if repeated else count
+    return Estimator(problem, sampler, random, alike=not repeated, lines=lines, most=most), count
+
+
+def pilot_ahead(problem: Problem, values: Values, chains: Chains) -> None:
+    """Begin to compile what a pilot tries first, where a run is sure to make one."""
+    structure, random = problem.structure, np.random.default_rng(0)
+    repeated = bool(structure.hypers)
+    waits = not repeated and work(structure) > LARGE_WORK
+    if structure.exact or structure.minibatch or obstacle(structure) or waits:
+        return
+    if _may_be_close(problem):
+        Estimator(problem, _WHOLE_PATHS, random, alike=True).ahead(values, chains)
+    else:
+        particles = _first_particles(structure, repeated)
+        _filter_for(problem, particles, repeated, random)[0].ahead(values, chains)
 
 
 class Pilot:
@@ -69,10 +117,10 @@ class Pilot:
         self.trouble: str | None = None  # why the estimates cannot be trusted
         if problem.structure.effects:
             self._tune_effects(requested)
-        elif (reason := obstacle(problem.structure)) is None:
-            self._tune_filter(requested, modes)
-        else:
+        elif (reason := obstacle(problem.structure)) is not None:
             self._tune_whole_paths(requested, reason)
+        elif self.fixed_count or not (_may_be_close(problem) and self._is_close()):
+            self._tune_filter(requested, modes)
 
     @property
     def cost(self) -> float:
@@ -85,22 +133,14 @@ class Pilot:
         )
 
     def _affordable(self, budget: float, particles: int, least: int, most: int) -> int:
-        return int(
-            np.clip(2 ** int(math.log2(max(budget / (self.work * particles), 1))), least, most)
-        )
+        return _affordable(budget, self.work * particles, least, most)
 
     def _most(self, budget: float, least: int) -> int:
         return self._affordable(budget, 1, least, _MOST_PARTICLES)
 
     def _try(self, particles: int, shares: Sequence[float]) -> None:
-        least = 2 if self.work > LARGE_WORK else _FEWEST_RUNS
-        count = self._affordable(_PILOT_WORK / 2, particles, least, _PILOT_RUNS)
-        shares = shares if count == _PILOT_RUNS else shares[:2]
-        sampler = Sampler(Method.FILTER, particles)
-        most = _PILOT_RUNS if self.repeated else count
-        self.estimator = Estimator(
-            self.problem, sampler, self.random, alike=not self.repeated, most=most
-        )
+        self.estimator, count = _filter_for(self.problem, particles, self.repeated, self.random)
+        shares, sampler = shares if count == _PILOT_RUNS else shares[:2], self.estimator.sampler
         self._repeat = self.estimator.at(*self.setting)
         count = max(count, self.estimator.width)
         tried = {share: self._repeat(count, share) for share in shares}
@@ -120,14 +160,17 @@ class Pilot:
         self.estimator.sampler = sampler._replace(share=share)
         self.runs, self.spread = tried[share], spreads[share]
 
+    def _is_close(self) -> bool:
+        """Whether the chains are so near the posterior that weights on their draws will do."""
+        self.estimator = Estimator(self.problem, _WHOLE_PATHS, self.random, alike=True)
+        self._repeat = self.estimator.at(*self.setting)
+        self.runs = self._repeat(_PILOT_RUNS)
+        self.spread = summarise(self.runs)
+        gap = self.spread.estimate - bound_of(self.problem, *self.setting)
+        return gap + 2 * self.spread.error < _CLOSE_GAP and self.spread.variance < _CLOSE_VARIANCE
+
     def _tune_filter(self, requested: int | None, modes: bool) -> None:
-        structure = self.problem.structure
-        sparse = structure.points > _SPARSE * sum(
-            term.size for term in structure.terms if term.paths
-        )
-        particles = (
-            _FEW_PARTICLES if self.work > LARGE_WORK or (sparse and self.repeated) else _PARTICLES
-        )
+        particles = _first_particles(self.problem.structure, self.repeated)
         if modes:
             particles = min(_MODE_PARTICLES, self._most(_REPEATED_WORK, particles))
             particles = self._most(_MODE_WORK, particles)
@@ -242,7 +285,7 @@ class Pilot:
         costly = self.work > LARGE_WORK and not self.repeated and not self.fixed_count
         if costly and gap < _EXACT * trials and not self.problem.layout.slack:
             return None
-        if self.fixed_count or sampler.method != Method.FILTER:
+        if self.fixed_count or self.estimator.lines or sampler.method != Method.FILTER:
             return sampler
         needed = max(sampler.particles * spread.local / _DRAW_VARIANCE, _FEWEST_PARTICLES)
         needed = min(sampler.particles, max(needed, _CHEAP_DRAW / self.work))

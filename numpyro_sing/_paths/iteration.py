@@ -147,6 +147,13 @@ def solve(
     return _solve(problem, values, chains, step_sizes, xp.array(limits, float))
 
 
+def solve_ahead(problem: Problem, values: Values, chains: Chains) -> Solution | None:
+    """Begin to compile ``solve`` for adaptive steps. Returns as ``ahead`` does."""
+    if problem.structure.conjugate:
+        return solve_exactly.ahead(problem, values, chains, np.zeros(2), once=False)
+    return _solve.ahead(problem, values, chains, np.ones(problem.structure.groups), np.zeros(3))
+
+
 @jax.jit
 def _take(chains: Chains, index: Array) -> Chains:
     return jax.tree.map(lambda array: array[index], chains)
