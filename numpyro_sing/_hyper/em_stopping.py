@@ -7,14 +7,12 @@ when that search has little left to gain. Half a nat is one standard error.
 
 from __future__ import annotations
 
-import contextlib
-
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
 
 from .bfgs import advance, begin_search
-from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
+from .collapsed import NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
+from .limited_memory import best_points
 from .progress import Progress
 
 _GAIN = 0.02  # nats, or a fifth of a standard error
@@ -22,9 +20,8 @@ _STALLED_GAIN = 0.1  # where no step finds the gain that the curvature promises
 _GAIN_A_VALUE = 0.005  # more for each of many values, which is a tenth of a standard error in each
 _MOST_GAIN = 1.0  # however many they are, since fits are compared by their losses
 _WINDOW, _SLOWEST = 10, 0.75  # evaluations, and the ratio by which their gains are taken to fall
+_LONG_WINDOW = 0.25  # of a long search, in which a few evaluations gain nothing by chance
 _INNER = 1e-4  # nats, for the chains
-_FIRST_STEP = 0.003  # of the length of the position
-_WALL = 1e3  # nats, where the model is not finite
 
 
 def has_levelled(losses: np.ndarray, shortest: int, noisy: bool, size: int) -> bool:
@@ -43,8 +40,8 @@ def _gain_left(values: list[float]) -> float:
     """What a search would yet gain, if its gains kept falling as from one window to the next."""
     if len(values) <= 2 * _WINDOW:
         return np.inf
-    best = np.maximum.accumulate(values)
-    later, earlier = best[-1] - best[-1 - _WINDOW], best[-1 - _WINDOW] - best[-1 - 2 * _WINDOW]
+    best, window = np.maximum.accumulate(values), max(_WINDOW, int(_LONG_WINDOW * len(values)))
+    later, earlier = best[-1] - best[-1 - window], best[-1 - window] - best[-1 - 2 * window]
     ratio = min(later / max(earlier, 1e-300), _SLOWEST)
     return later / (1 - ratio)
 
@@ -78,36 +75,14 @@ def _move(run: Progress, point: Point) -> None:
     run.state, run.losses[-1] = run.learner.placed(run.problem, run.state, point), -point.value
 
 
-def _by_limited_memory(run: Progress, collapsed: Collapsed, start: Point) -> bool:
-    origin, best, values = np.asarray(start.position), start, [start.value]
-    unit = _FIRST_STEP * max(float(np.linalg.norm(origin)), 1.0)
-    enough = min(_GAIN + _GAIN_A_VALUE * len(origin), _MOST_GAIN)
-
-    def loss(moved: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        if not run.left or _gain_left(values) < enough:
-            raise StopIteration
-        steps = min(MAX_INNER_STEPS, 2 * collapsed.rough_steps)
-        point = collapsed.at(origin + unit * moved, best.solution.chains, _INNER, steps=steps)
-        finite = np.isfinite(point.value) and np.isfinite(point.gradient).all()  # type: ignore[arg-type]
-        best = point if finite and point.value > best.value else best
+def _by_limited_memory(run: Progress, collapsed: Collapsed, best: Point) -> bool:
+    enough = min(_GAIN + _GAIN_A_VALUE * len(best.position), _MOST_GAIN)
+    search, values = best_points(collapsed, best, _INNER), [best.value]
+    while run.left and not _gain_left(values) < enough:
+        best = next(search)
         values.append(best.value)
         run.record(-best.value)
-        if not finite:
-            return abs(best.value) + _WALL, np.zeros(len(origin))
-        return -point.value, -unit * np.asarray(point.gradient)
-
-    with contextlib.suppress(StopIteration):
-        while True:  # a line search that fails ends SciPy's search, but not this one
-            moved = (np.asarray(best.position) - origin) / unit
-            optimize.minimize(
-                loss,
-                moved,
-                jac=True,
-                method="L-BFGS-B",
-                options={"maxcor": 30, "ftol": 0, "gtol": 0},
-            )
-    _move(run, best)
+        _move(run, best)
     return _gain_left(values) < enough
 
 
