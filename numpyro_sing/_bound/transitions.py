@@ -19,6 +19,7 @@ from .targets import Edge, Target, blocks, join
 
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 _CHUNK_NODES, _CHUNK_NUMBERS = 2**13, 2**19
+_GP_NODES = 2**11  # each has a row of the kernel, and together they should stay in the cache
 
 
 def linear_steps(
@@ -107,7 +108,8 @@ def over_edges(
         nodes = rule.nodes(rule.table()[0], index)  # type: ignore[arg-type]
         return function(pairs, items, nodes, fresh & active)
 
-    most = min(_CHUNK_NODES // rule.total, _CHUNK_NUMBERS // (path.dim * (rule.total + path.dim)))
+    nodes = _GP_NODES if path.gp else _CHUNK_NODES
+    most = min(nodes // rule.total, _CHUNK_NUMBERS // (path.dim * (rule.total + path.dim)))
     most = _CHUNK_NUMBERS // path.closed_form**2 if rule.kind == "analytic" else most
 
     def trials(rows: Any, real: Array) -> tuple[Any, Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -21,7 +23,7 @@ def compile_ahead(engine: Engine, problem: Problem, values: Values) -> None:
         return  # the programs change with what the first steps find
     chains = {}
     for path in structure.paths:
-        mean = jax.ShapeDtypeStruct((path.trials, path.size, path.dim), np.float64)
+        mean: Any = jax.ShapeDtypeStruct((path.trials, path.size, path.dim), np.float64)
         chains[path.name] = Chain(mean, *[mean.update(shape=(*mean.shape, path.dim))] * 3)
     plain = engine.step_size is None
     if not plain or (solution := solve_ahead(problem, values, chains)) is None:

@@ -23,7 +23,7 @@ from .._hyper import (
     maximise_marginal,
     round_size,
 )
-from .._jax import generator
+from .._jax import generator, small_algebra
 from .._model import per_coordinate, support_hint
 from .._particles import LARGE_WORK, Pilot, Setting, bound_of, obstacle, visits_rivals, work
 from .._warnings import ApproximationWarning, warn
@@ -42,6 +42,7 @@ _EFFECT_RUNS = 128  # in a round with random effects, each of which is a mean of
 _GP_POINTS = 2000  # with more, weights on whole paths under a GP drift always collapse
 # In standard deviations: a surface that stands in for the estimates must span the posterior.
 _SURFACE_WIDTH, _PEAK_WIDTH = 1.5, 0.5
+_MUCH_DATA = 5000  # readings, with which the gap is quadratic over so wide a span too
 
 
 class Corrector:
@@ -56,6 +57,7 @@ class Corrector:
         self.modes_answered = False
         self.summit: Summit | None = None  # of the bound, for ``param`` sites beside sampled ones
 
+    @small_algebra()
     def __call__(self) -> Correction:
         structure, learner = self.structure, self.run.learner
         if structure.exact:
@@ -233,6 +235,8 @@ class Corrector:
             return Peak(self.collapsed, mode, curvature, 0.0, math.inf)
         runs = int(_ROUND_WORK / 3 / pilot.cost) + 1
         runs = min(runs, _EFFECT_RUNS) if self.structure.effects else runs
+        readings = sum(term.size for term in self.structure.terms if term.paths)
+        wide = regressed or readings > _MUCH_DATA
         return find_peak(
             exact,
             mode,
@@ -240,7 +244,7 @@ class Corrector:
             noise,
             self.random,
             last_runs=0 if rough else runs,
-            least_width=_SURFACE_WIDTH if regressed else _PEAK_WIDTH,
+            least_width=_SURFACE_WIDTH if wide else _PEAK_WIDTH,
             marginal=self.summit is not None,
         )
 

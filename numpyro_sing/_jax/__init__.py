@@ -14,4 +14,4 @@ from .precision import float64, in_float64, narrow, narrow_draws, rounding_matte
 from .random import as_key, generator, mirrored_normals, new_key, scramble, stream, uniform
 from .resampling import choose_one, resample
 from .slicing import compute_rows, fixed_values, take_row
-from .threads import side_by_side
+from .threads import side_by_side, small_algebra

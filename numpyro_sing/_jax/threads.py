@@ -3,18 +3,35 @@
 from __future__ import annotations
 
 import collections
+import contextlib
+import functools
 import itertools
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from .options import on_cpu
 from .precision import float64
 
 _MOST_THREADS = 4  # beyond this, preparing the calls in Python is what takes the time
+_LIMITING = threading.Lock()  # held by the one caller that will give BLAS its threads back
+_libraries = functools.cache(ThreadpoolController)
+
+
+@contextlib.contextmanager
+def small_algebra() -> Iterator[None]:
+    """Keep BLAS to one thread. Its threads spin while they wait for each other, so beside other
+    work a small factorisation takes a hundred times as long."""
+    with contextlib.ExitStack() as stack:
+        if _LIMITING.acquire(blocking=False):
+            stack.callback(_LIMITING.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield
 
 
 def threads() -> int:

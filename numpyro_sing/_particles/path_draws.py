@@ -20,7 +20,7 @@ from .._warnings import ApproximationWarning, warn
 from .effects import EffectEstimator
 from .estimator import Estimator, Method, Sampler, Setting, work
 from .filter import Runs
-from .guiding import GUIDING, has_landed, takes_a_leap
+from .guiding import GUIDING, has_landed, has_stayed, takes_a_leap
 
 _STEPS = 100
 _AT_ONCE = 128  # draws of the hyperparameters whose paths are held together
@@ -28,6 +28,7 @@ _CONDITIONAL = 1e-3  # nats, for chains that are drawn from
 _RETRIES = 8
 _DRAW_WORK = 1.5e8  # steps of particles, some ten seconds' worth, past which filters are shared
 _MOST_LINES = 16
+_PROBES = 24  # draws of the hyperparameters that show whether the chains need refitting at all
 
 
 def _completed(estimator: Estimator, runs: Runs, setting: Callable[[int], Setting]) -> Values:
@@ -98,8 +99,20 @@ def exact_paths(
             yield fitted, jax.tree.map(lambda *a: np.stack(a), *itertools.islice(each, shape[1]))
         return
     estimator = Estimator(problem, sampler, random, alike=False, lines=1)
+    plain = problem.structure.unimodal and not problem.layout.scaffolds
+    stayed = 0 if plain and sampler.method == Method.FILTER else -1  # in a row, from the first
+
+    def quick_setting(values: Values) -> Setting:
+        nonlocal stayed
+        if unmoved is not None and stayed == _PROBES:
+            return values, unmoved
+        found = setting(values)
+        stayed = stayed + 1 if stayed >= 0 and has_stayed(chains, found[1].chains) else -1
+        return found
+
+    unmoved = solve(problem, fitted, chains, GUIDING, 0) if stayed == 0 else None
     while batch := list(itertools.islice(drawn, _AT_ONCE)):
-        runs = estimator.each(map(setting, batch))
+        runs = estimator.each(map(quick_setting, batch))
         paths = _completed(estimator, runs, lambda i, batch=batch: setting(batch[i]))  # type: ignore[misc]
         for i, values in enumerate(batch):
             yield values, {name: own[i] for name, own in paths.items()}

@@ -285,6 +285,12 @@ class Pilot:
         costly = self.work > LARGE_WORK and not self.repeated and not self.fixed_count
         if costly and gap < _EXACT * trials and not self.problem.layout.slack:
             return None
+        if (
+            sampler == _WHOLE_PATHS
+            and not self.fixed_count
+            and 2 * spread.variance < _DRAW_VARIANCE
+        ):
+            return sampler._replace(particles=DRAWS_AT_ONCE)
         if self.fixed_count or self.estimator.lines or sampler.method != Method.FILTER:
             return sampler
         needed = max(sampler.particles * spread.local / _DRAW_VARIANCE, _FEWEST_PARTICLES)
