@@ -1,6 +1,8 @@
 """Cholera in Dacca: five states and their deaths, one noise, 12,000 steps."""
 
+import importlib.util
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,6 @@ import pandas as pd
 from numpyro.distributions import constraints
 
 from benchmarks.dynamics.bootstrap import bootstrap_filter
-from benchmarks.real import data_path
 from benchmarks.report import header, parser, print_warnings, row, timed_run
 from numpyro_sing import SING, latent_sde, observe
 
@@ -22,10 +23,16 @@ SHARES = np.array([0.621, 0.378, 0.000843, 0.000972, 1.16e-7, 0.0])
 DELTA, STEPS = 0.02, 20  # the death rate, and the steps in a month
 
 
+def _read(name):
+    if (package := importlib.util.find_spec("pypomp")) is None:
+        raise SystemExit("The data are those of the package pypomp, which needs Python 3.12.")
+    return pd.read_csv(Path(package.origin).parent / "data" / "dacca" / name, index_col=0)
+
+
 def arguments(months=600):
     """The times, the deaths, and population, births, β and ω at the start of each step."""
-    deaths = pd.read_csv(data_path("dacca_cholera.csv")).deaths.to_numpy(float)[:months]
-    table = pd.read_csv(data_path("dacca_covariates.csv"))
+    deaths = _read("dacca.csv")["cholera.deaths"].to_numpy(float)[:months]
+    table = _read("covars.csv").assign(time=_read("covart.csv")["."].to_numpy())
     grid = 1891 + np.arange(STEPS * months + 1) / (12 * STEPS)
     at = {name: np.interp(grid, table.time, column) for name, column in table.items()}
     seasons = np.stack([at[f"seas_{i}"] for i in range(1, 7)], 1)

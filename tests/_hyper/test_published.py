@@ -9,7 +9,6 @@ from benchmarks import published, real
 from numpyro_sing import SING
 
 pytestmark = [
-    pytest.mark.usefixtures("data_dir"),
     pytest.mark.float32,
     pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning"),
 ]
@@ -31,6 +30,7 @@ def test_nile_from_near_and_far():
         )
 
 
+@pytest.mark.usefixtures("data_dir")
 def test_fur_seal():
     model, args = real.fur_seal()
     result = fit(SING(model), args)
@@ -46,6 +46,7 @@ def test_fur_seal():
     )
 
 
+@pytest.mark.usefixtures("data_dir")
 def test_polio():
     model, args = real.polio()
     result = fit(SING(model), args)
@@ -55,6 +56,7 @@ def test_polio():
     assert_allclose(-result.losses[-1], published.POLIO_LOG_LIKELIHOOD, atol=0.5)
 
 
+@pytest.mark.usefixtures("data_dir")
 def test_pound_dollar():
     model, args = real.pound_dollar()
     params = fit(SING(model), args).params

@@ -1,0 +1,80 @@
+"""What is compiled, and how often. Speed itself is for the benchmarks."""
+
+import collections
+import contextlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+from numpyro_sing import SING, LinearDrift, latent_sde, observe
+from tests.fitted import KEY, run
+
+TIMES = np.arange(30.0)
+
+
+def model(counts):
+    level = numpyro.sample("level", dist.Normal(0.0, 2.0))
+    x = latent_sde("x", LinearDrift(-0.3), 0.3, dist.Normal(jnp.zeros(1), 0.4), TIMES)
+    observe("counts", dist.Poisson(jnp.exp(level + x[:, 0])), counts)
+
+
+def counts(seed):
+    return np.random.default_rng(seed).poisson(8.0, len(TIMES))
+
+
+@contextlib.contextmanager
+def compilations():
+    found = collections.Counter()
+
+    def record(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            found[fun_name] += 1
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+
+
+@pytest.mark.parametrize("posterior", [None, "mcmc"])
+def test_each_program_is_compiled_once_and_new_data_compile_nothing(posterior):
+    sing = SING(model, posterior=posterior)
+
+    def everything(seed):
+        with compilations() as found:
+            result = run(sing, counts(seed))
+            result.sample_posterior(KEY, 20), result.forecast(KEY, [31.0, 32.0], 20)
+        return found
+
+    first = everything(0)
+    assert [first[f"jit({name})"] for name in ("_solve", "slope", "weigh_whole_paths")] == [1] * 3
+    assert not everything(1)
+
+
+SECOND_PROCESS = """
+import sys, jax
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+from tests._fit.test_compiling import KEY, SING, counts, model, run
+run(SING(model), counts(int(sys.argv[2]))).sample_posterior(KEY, 20)
+print(events.count("cache_misses"), events.count("cache_hits"))
+"""
+
+
+def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path, pytestconfig):
+    def misses_and_hits(seed):
+        command = [sys.executable, "-c", SECOND_PROCESS, tmp_path, str(seed)]
+        output = subprocess.check_output(command, cwd=pytestconfig.rootpath, timeout=300)
+        return [int(count) for count in output.split()[-2:]]
+
+    first, second = misses_and_hits(0), misses_and_hits(1)
+    assert first[0] > 0 and second == [0, sum(first)]
