@@ -5,13 +5,13 @@
 
 import functools
 import time
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from scipy.linalg import solveh_banded
 
 from benchmarks.report import header, row
+from benchmarks.speed.timing import median_time
 from numpyro_sing.chain import factorize
 
 LENGTHS = (16, 256, 4096, 65536)
@@ -38,16 +38,6 @@ def banded(diag: np.ndarray, lower: np.ndarray) -> np.ndarray:
     return band.reshape(-1, 2 * size).T
 
 
-def best_time(function: Callable[[], object], budget: float = 0.3, least: int = 3) -> float:
-    """Return the shortest of ``least`` calls or more, repeated for about ``budget`` seconds."""
-    times: list[float] = []
-    while len(times) < least or sum(times) < budget:
-        start = time.perf_counter()
-        jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def measure(trials: int, length: int, size: int, parallel: bool | None) -> tuple[float, ...]:
     """Return the seconds of ``factorize``, of LAPACK, and of compiling the former."""
     diag, lower, information = natural_parameters(trials, length, size)
@@ -60,7 +50,7 @@ def measure(trials: int, length: int, size: int, parallel: bool | None) -> tuple
     compiled = jax.jit(functools.partial(factorize, parallel=parallel)).lower(*arguments).compile()
     compile_time = time.perf_counter() - start
     np.testing.assert_allclose(np.ravel(compiled(*arguments).mean), solve(), atol=1e-8)
-    ours, lapack = best_time(lambda: compiled(*arguments)), best_time(solve)
+    ours, lapack = median_time(lambda: compiled(*arguments)), median_time(solve)
     return ours, lapack, compile_time
 
 

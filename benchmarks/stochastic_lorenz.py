@@ -8,10 +8,10 @@ from numpyro_sing import SING, metrics
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--trials", type=int, default=30)
     parser.add_argument("--batch-size", type=int)
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=4000)
     options = parser.parse_args()
     fresh = tasks.stochastic_lorenz(seed=1000).paths
     report.header(

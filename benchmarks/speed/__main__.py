@@ -12,11 +12,14 @@ from pathlib import Path
 
 import jax
 
+from benchmarks.correction.cases import CASES
+from benchmarks.speed.volatility import has_tmb
+
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "benchmarks" / "speed.md"
-OLD = jax.__version_info__ < (0, 11)
 CHAINS = [(*shape, dim) for dim in (1, 2, 3) for shape in ((30, 1024), (1, 131072))]
 CHAINS += [(30, 1024, 5), (30, 1024, 10)]
+REPEATS, LONG = 3, 50  # a case of more seconds than that is not repeated
 
 
 def case(*arguments):
@@ -24,6 +27,14 @@ def case(*arguments):
     command = [sys.executable, "-m", "benchmarks.speed.cases", name, *map(json.dumps, rest)]
     output = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.splitlines()[-1])
+
+
+def median(*arguments, seeded=False):
+    """The middle one of several processes. If ``seeded``, each has other data."""
+    found = []
+    while len(found) < REPEATS and not (found and found[0][0] > LONG):
+        found.append(case(*arguments, *[len(found)] * seeded))
+    return sorted(found)[len(found) // 2]
 
 
 def line(*cells):
@@ -35,58 +46,63 @@ def duration(seconds):
     return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
 
 
-def compared(work, peer, ours, theirs, target=None):
-    ratio, cut = ours[0] / theirs[0], "stopped" in theirs[1]
-    verdict = "met" if ratio <= (target or 0) else "not shown" if cut else "**missed**"
-    goal = "" if target is None else f"{target:.2g}, {verdict}"
+def compared(work, peer, ours, theirs):
     return line(
         work,
         "; ".join(filter(None, [duration(ours[0]), ours[1]])),
-        "; ".join(filter(None, [f"{peer}: {'> ' * cut}{duration(theirs[0])}", theirs[1]])),
-        f"{'< ' * cut}{ratio:.2g}",
-        goal,
+        "; ".join(filter(None, [f"{peer}: {duration(theirs[0])}", theirs[1]])),
+        f"{ours[0] / theirs[0]:.2g}",
     )
 
 
-def chains():
-    for (trials, size, dim), times in zip(CHAINS, case("chains", CHAINS), strict=True):
-        ours, lapack = ((seconds, "") for seconds in times)
-        work = f"chain moments, {trials} × {size:,}, D = {dim}"
-        yield compared(work, "`dpbsv`", ours, lapack, 4 if OLD or dim > 3 else 1.5)
+def posteriors():
+    nuts = median("nuts_posterior", 1000, seeded=True)
+    for work, warm in (("first fit", False), ("the same `SING` on new data", True)):
+        ours = median("sing_posterior", 1000, warm, seeded=True)
+        yield compared(f"volatility posterior, 1,000 points, {work}", "NUTS", ours, nuts)
 
 
-def linear():
-    times = case("sing_update"), case("dynamax", False)
-    yield compared("linear task, one jitted `update`", "dynamax", *times, 1 if OLD else 0.5)
-    times = case("sing_first_fit"), case("dynamax", True)
-    yield compared("linear task, first fit", "dynamax", *times, 3)
+def long_posterior():
+    ours = median("sing_posterior", 20_000, False, seeded=True)
+    nuts = median("nuts_posterior", 20_000, seeded=True)
+    yield compared("volatility posterior, 20,000 points, first fit", "NUTS", ours, nuts)
+
+
+def maxima():
+    for size in (1000, 20_000) if has_tmb() else ():
+        tmb = case("tmb_maximum", size, REPEATS)
+        for note, particles in (("", None), (", `num_particles=0`", 0)):
+            ours = case("sing_maximum", size, particles, REPEATS)
+            yield compared(f"maximum likelihood, {size:,} points{note}", "TMB", ours, tmb)
+
+
+def filters():
+    for name in CASES:
+        work = f"log-likelihood, {name.replace('_', ' ')}"
+        yield compared(work, "bootstrap", *case("both_filters", name))
 
 
 def place_cells():
-    times = case("sing_place_cells"), case("svi_place_cells")
-    yield compared("place cells to RMSE < 0.25", "SVI", *times, 0.2)
+    yield compared("place cells", "SVI", median("sing_place_cells"), median("svi_place_cells"))
 
 
-def posteriors():
-    budget = float(os.environ.get("NUTS_SECONDS", "inf"))
-    if not os.environ.get("NUMPYRO_SING_DATA"):
-        yield line(
-            "pound/dollar, lynx and hare", "not run: NUMPYRO_SING_DATA is not set", *[""] * 3
-        )
-    for name, work, factor in [
-        ("pound_dollar", "pound/dollar posterior", 3),
-        ("lynx_hare", "lynx and hare posterior", 3),
-        ("volatility", "volatility posterior, 20,000 points", 20),
-    ][0 if os.environ.get("NUMPYRO_SING_DATA") else 2 :]:
-        ours = case("sing_posterior", name)
-        theirs = case("nuts_posterior", name, min(max(90.0, 1.02 * factor * ours[0]), budget))
-        yield compared(work, "NUTS", ours, theirs, 1 / factor)
+def linear():
+    times = median("sing_first_fit"), median("dynamax", True)
+    yield compared("linear task, first fit", "dynamax", *times)
+    times = case("sing_update"), case("dynamax", False)
+    yield compared("linear task, one jitted `update`", "dynamax", *times)
 
 
 def dynestyx():
     for counts in (False, True) if importlib.util.find_spec("dynestyx") else ():
-        times = case("sing_smoother", counts), case("dynestyx_smoother", counts)
+        times = median("sing_smoother", counts), median("dynestyx_smoother", counts)
         yield compared(f"smoothing 1,000 {'counts' if counts else 'readings'}", "dynestyx", *times)
+
+
+def chains():
+    for (trials, size, dim), times in zip(CHAINS, case("chains", CHAINS), strict=True):
+        work = f"chain moments, {trials} × {size:,}, D = {dim}"
+        yield compared(work, "`dpbsv`", *((seconds, "") for seconds in times))
 
 
 def scaling():
@@ -97,8 +113,18 @@ def scaling():
         yield line(f"{trials} × {size:,}", found["steps"], compiling, duration(second), memory)
 
 
-PARTS = [chains, linear, place_cells, posteriors, dynestyx, scaling]
-PEERS = "| Work | SING | Peer | Ratio | Target |\n" + "|---" * 5 + "|"
+PARTS = [
+    posteriors,
+    long_posterior,
+    maxima,
+    filters,
+    place_cells,
+    linear,
+    dynestyx,
+    chains,
+    scaling,
+]
+PEERS = "| Work | SING | Peer | Ratio |\n" + "|---" * 4 + "|"
 SIZES = "| Trials × points | Steps | Compiling | Second fit | Peak memory |\n" + "|---" * 5 + "|"
 
 

@@ -51,11 +51,11 @@ def sing_smoother(counts):
         x = latent_sde("x", LinearDrift(-RATE), np.sqrt(2 * RATE), initial, times)
         observe("y", dist.Poisson(jnp.exp(x)) if counts else dist.Normal(x, NOISE), y)
 
-    (times, y), sing, key = _series(counts), SING(model, num_particles=0), jax.random.key(0)
+    (times, y), sing, key = _series(counts), SING(model), jax.random.key(0)
 
     def smooth():
         result = sing.run(key, 100, times, y, progress_bar=False)
-        return result.paths["x"].mean, -result.losses[-1]
+        return result.paths["x"].mean, result.log_evidence
 
     return _scored(smooth, y, counts)
 
