@@ -4,12 +4,15 @@ VENV ?= .venv
 
 BIN := $(VENV)/bin
 
-.PHONY: test lint demo docs notebooks bench bench-one
+.PHONY: test test-slow lint demo docs notebooks bench bench-one
 .DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/.installed-%
 
 test: lint
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
+
+test-slow: $(VENV)/.installed-test
+	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-test
 	"$(BIN)/python" -m ruff check .

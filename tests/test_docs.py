@@ -11,6 +11,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 PAGES = [page for page in sorted(DOCS.rglob("*.md")) if BLOCK.search(page.read_text("utf-8"))]
 
 
+@pytest.mark.slow
 @pytest.mark.float32
 @pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

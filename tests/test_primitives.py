@@ -81,6 +81,7 @@ def test_svi_reaches_the_posterior_and_the_evidence():
     assert_moments(draws["x"], mean, sd, 0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "config"),
     [("euler", {}), ("exact", {"x": LatentSDEReparam()})],

@@ -33,6 +33,7 @@ def test_the_summary_prints_the_exact_posterior(capsys):
         result.print_summary(90)
 
 
+@pytest.mark.slow
 def test_a_frozen_model_infers_a_new_trial_at_the_fitted_values():
     result = fitted.level()[1]
     noise = float(result.params["noise"])

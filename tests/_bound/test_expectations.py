@@ -82,6 +82,7 @@ def poisson_oracle():
     return best_gaussian(lambda m, v: np.sum(COUNTS * m - np.exp(m + v / 2) - gammaln(COUNTS + 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("expectation", "accuracy"), [(None, 1e-3), ("cubature", 0.02), ("monte_carlo", 0.04)]
 )
@@ -117,6 +118,7 @@ def test_a_likelihood_with_a_kink():
     assert_matches(fit(model, DATA), *best_gaussian(expected), 0.1)
 
 
+@pytest.mark.slow
 def test_a_rule_that_is_too_coarse_is_refined_or_else_reported():
     def model(y):
         x = stationary()[:, 0]

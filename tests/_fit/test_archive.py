@@ -41,6 +41,7 @@ def saved(tmp_path):
     return tmp_path / "fit.npz"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.float32)])
 @pytest.mark.parametrize("kind", ["level", "ragged"])
 def test_a_loaded_fit_gives_identical_draws_and_resumes(kind, x64, tmp_path):
@@ -54,6 +55,7 @@ def test_a_loaded_fit_gives_identical_draws_and_resumes(kind, x64, tmp_path):
     assert_array_equal(resumed.losses, run(sing, *args, init_state=result.state).losses)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:SING did not converge")
 def test_a_guide_and_its_optimiser_are_restored(tmp_path):
     def build():
@@ -68,6 +70,7 @@ def test_a_guide_and_its_optimiser_are_restored(tmp_path):
         fitted.level()[0].load(tmp_path / "fit", *LEVEL_ARGS)
 
 
+@pytest.mark.slow
 def test_a_gp_fit_is_restored_frozen_and_forecast(tmp_path):
     def model(times, data=None):
         drift = gp_drift("f", kernels.RBF(1.0, 1.0), np.linspace(-1, 1, 4)[:, None])
@@ -94,6 +97,7 @@ def test_a_gp_fit_is_restored_frozen_and_forecast(tmp_path):
     assert_allclose(speed.var() - 0.1**2 / 0.1, drift.variance(last), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_minibatch_fit_is_restored_and_reports_every_trial(tmp_path):
     def model(data):
         with numpyro.plate("trials", 4, subsample_size=2) as rows:
@@ -200,6 +204,7 @@ def test_a_fit_saved_in_version_1_still_loads():
     fitted.assert_gaussian(draws, exact.mean[0, 1], exact.covariance[0, 1:, 1:], 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "key", [jax.random.key(0, impl="rbg"), jax.random.PRNGKey(0), 0], ids=["rbg", "raw", "int"]
 )

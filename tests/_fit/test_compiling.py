@@ -43,7 +43,7 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(record)
 
 
-@pytest.mark.parametrize("posterior", [None, "mcmc"])
+@pytest.mark.parametrize("posterior", [None, pytest.param("mcmc", marks=pytest.mark.slow)])
 def test_each_program_is_compiled_once_and_new_data_compile_nothing(posterior):
     sing = SING(model, posterior=posterior)
 
@@ -70,6 +70,7 @@ print(events.count("cache_misses"), events.count("cache_hits"))
 """
 
 
+@pytest.mark.slow
 def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path, pytestconfig):
     def misses_and_hits(seed):
         command = [sys.executable, "-c", SECOND_PROCESS, tmp_path, str(seed)]

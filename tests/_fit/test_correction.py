@@ -99,6 +99,7 @@ def test_forecasts_and_plots_follow_the_exact_draws():
     assert_allclose((line - exact().state_mean) / exact().state_sd, 0, atol=0.25)
 
 
+@pytest.mark.slow
 def test_params_get_the_maximum_likelihood_the_same_for_the_same_key():
     at = cases.grid_filter(CASE, TIMES, data())
     best, covariance = cases.peak(lambda values: at(values)[0], CASE.truth)
@@ -140,6 +141,7 @@ def test_a_linear_gaussian_model_is_exact_without_particles():
     assert result.log_evidence == -result.losses[-1] and result._fit.correction.sampler is None
 
 
+@pytest.mark.slow
 def test_without_hyperparameters_a_large_correction_waits_until_it_is_asked_for(monkeypatch):
     monkeypatch.setattr(correction, "LARGE_WORK", 0)
     model = numpyro.handlers.substitute(
@@ -163,6 +165,7 @@ def stationary(drift=None, times=SHORT):
     return latent_sde("x", drift, 2**0.5, dist.Normal(jnp.zeros(1)), times)[..., 0]
 
 
+@pytest.mark.slow
 def test_whole_path_weights_correct_a_mild_coupling_and_own_up_to_a_strong_one():
     def model(noise):
         observe("y", dist.Normal(jnp.cumsum(stationary()), noise), Y)
@@ -182,6 +185,7 @@ def test_whole_path_weights_correct_a_mild_coupling_and_own_up_to_a_strong_one()
         assert not run(SING(smoothed)).diagnostics.corrected
 
 
+@pytest.mark.slow
 def test_a_gp_drift_and_minibatches_are_approximate_and_warn_unless_the_bound_is_tight():
     def gp():
         drift = gp_drift("f", kernels.RBF(1.0, 9.0), np.linspace(-2, 2, 5)[:, None])
@@ -201,6 +205,7 @@ def test_a_gp_drift_and_minibatches_are_approximate_and_warn_unless_the_bound_is
     assert not tight.corrected and tight.gap < 0.1
 
 
+@pytest.mark.slow
 def test_weights_that_collapse_leave_the_bound_and_a_warning():
     def model():
         initial = dist.Normal(jnp.zeros(4), 1.0)

@@ -33,6 +33,7 @@ TIMES = np.array([0.0, 0.5, 1.5, 2.0, 3.5, 4.0])
 DATA = np.array([0.3, np.nan, 0.9, -0.2, 0.4, 1.1])
 
 
+@pytest.mark.slow
 def test_geometric_brownian_motion_is_the_kalman_fit_of_its_logarithm(tmp_path):
     def model(times, y=None):
         first = dist.LogNormal(jnp.zeros(1), 1.0)
@@ -161,6 +162,7 @@ def test_a_known_start_can_be_learned():
     assert_allclose(result.standard_errors["start"], 0.3 / np.nansum(decay**2) ** 0.5, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_state_without_noise_is_corrected_to_a_bootstrap_filter():
     (times, voltage), truth = singular.neuron_data(60), (10.0, 1.5, 0.3)
     model = handlers.block(
@@ -180,6 +182,7 @@ def test_a_state_without_noise_is_corrected_to_a_bootstrap_filter():
         run(SING(model, num_particles=0), times, voltage)
 
 
+@pytest.mark.slow
 def test_paths_that_drive_each_other_and_share_an_observation_are_joined(tmp_path):
     def model(y=None):
         first, lengths = dist.Normal(jnp.zeros(1), 1.0), np.array([6, 4])
@@ -230,6 +233,7 @@ def test_paths_that_drive_each_other_and_share_an_observation_are_joined(tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_an_automatic_grid_reaches_the_exact_fit_with_few_points(tmp_path):
     times = np.concatenate([0.2 * np.arange(10) + 40 * i for i in range(2)])
     y = np.random.default_rng(1).multivariate_normal(
@@ -287,6 +291,7 @@ def test_a_root_of_a_state_near_zero_recommends_support():
         run(SING(model))
 
 
+@pytest.mark.slow
 def test_every_draw_of_a_spiking_neuron_follows_its_readings():
     """A full step to a rare value of the hyperparameters can throw the guiding chain far off."""
     times, voltage = singular.neuron_data()

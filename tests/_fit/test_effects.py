@@ -35,6 +35,7 @@ def intercepts(y=None, prior=False, read=lambda level: level):
         observe("y", dist.Normal(read(level)[:, None] + x[..., 0], 0.4).to_event(1), y)
 
 
+@pytest.mark.slow
 def test_a_param_spread_has_the_marginal_likelihood_and_its_effects_are_drawn(tmp_path):
     sing = SING(intercepts)
     result, best = run(sing, Y), LIKELIHOOD.argmax()
@@ -59,6 +60,7 @@ def test_a_param_spread_has_the_marginal_likelihood_and_its_effects_are_drawn(tm
     assert_allclose(loss, result.losses[-1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sampled_spread_has_its_exact_posterior():
     result, logs = run(SING(intercepts, prior=True), Y), LIKELIHOOD + stats.halfnorm.logpdf(GRID)
     weights, draws = special.softmax(logs), result.sample_posterior(KEY, 300)["spread"]
@@ -75,6 +77,7 @@ def test_values_that_other_trials_read_stay_global(read):
     assert not problem.structure.effects
 
 
+@pytest.mark.slow
 def test_random_rates_under_counts_are_corrected_to_a_grid_filter():
     states, logs = np.linspace(-7, 7, 141), np.linspace(-4, 3, 43)
     counts = np.random.default_rng(1).poisson(1.5, (10, 6)) * (np.arange(10)[:, None] % 3)
@@ -110,6 +113,7 @@ def test_random_rates_under_counts_are_corrected_to_a_grid_filter():
     )
 
 
+@pytest.mark.slow
 def test_a_param_scale_of_global_weights_has_the_marginal_likelihood():
     random, times = np.random.default_rng(2), np.arange(30.0)
     design, noise = (

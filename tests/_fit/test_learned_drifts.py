@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning")
 TIMES = 0.05 * np.arange(101)
 
 
+@pytest.mark.slow
 def test_without_data_the_drift_keeps_its_prior(tmp_path):
     y = np.full((6, 101), np.nan)
     y[:, 0] = np.linspace(-1, 1, 6)
@@ -41,6 +42,7 @@ def test_without_data_the_drift_keeps_its_prior(tmp_path):
     assert paper.drifts["f"].variance(at).max() < 0.3
 
 
+@pytest.mark.slow
 def test_a_gp_that_drives_a_velocity_beside_known_physics_is_a_regression():
     random, points = np.random.default_rng(0), np.linspace(-2, 2, 9)[:, None]
     path = np.cumsum(0.1 * random.normal(size=(101, 2)), 0)
@@ -75,6 +77,7 @@ def well(y, points):
         observe("y", dist.Normal(x[..., 0], 0.05).to_event(1), y)
 
 
+@pytest.mark.slow
 def test_poor_inducing_points_warn_and_placed_ones_serve():
     random = np.random.default_rng(0)
     x = random.normal(size=(6, 101)) * 0.7
@@ -91,6 +94,7 @@ def test_poor_inducing_points_warn_and_placed_ones_serve():
     assert sites["f"]["value"].shape == (1, len(placed.drifts["f"].inducing_points))
 
 
+@pytest.mark.slow
 def test_minibatches_end_at_the_optimum_of_the_full_batch():
     times, random = 0.02 * np.arange(40), np.random.default_rng(0)
     y = random.normal(np.cos(6 * times + random.uniform(0, 6, (10, 1))), 0.3)

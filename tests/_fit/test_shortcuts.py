@@ -14,6 +14,7 @@ from tests.fitted import KEY, run
 pytestmark = pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "spread", "method", "stays"),
     [

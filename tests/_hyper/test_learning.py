@@ -51,6 +51,7 @@ def rbf(a, b):
     return 2.0 * np.exp(-np.sum((a[:, None] - b) ** 2, -1) / 4.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", [0.0, 0.5], ids=["closed form", "quadrature, growing noise"])
 def test_a_gp_drift_on_a_known_path_is_sparse_regression(path, growth):
     diffusion = (lambda x, t: NOISE * (1 + growth * t)) if growth else NOISE
@@ -88,6 +89,7 @@ def test_a_gp_drift_on_a_known_path_is_sparse_regression(path, growth):
     )
 
 
+@pytest.mark.slow
 def test_a_gp_model_has_one_density_under_sing_the_guide_and_nuts(path):
     sing = SING(gp_model, error=0.1)
     result = sing.run(KEY, 100, path, progress_bar=False)
@@ -109,6 +111,7 @@ def test_a_gp_model_has_one_density_under_sing_the_guide_and_nuts(path):
     )
 
 
+@pytest.mark.slow
 def test_closed_forms_equal_a_fine_quadrature(path):
     closed, summed = (
         SING(gp_model, error=0.5, num_particles=0, **options).run(
@@ -193,6 +196,7 @@ NETWORKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.float32
 @pytest.mark.parametrize("library", NETWORKS)
 def test_networks_learn_the_drift(relaxing, library):
@@ -206,6 +210,7 @@ def test_networks_learn_the_drift(relaxing, library):
     assert_allclose(result.params["error"], 0.05, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_search_em_and_minibatches_agree(relaxing):
     def drift():
         line = numpyro.param("line", jnp.zeros(2))
@@ -223,6 +228,7 @@ def test_search_em_and_minibatches_agree(relaxing):
     assert_allclose(loss, whole.losses[-1], atol=6)
 
 
+@pytest.mark.slow
 def test_a_cubic_drift_and_its_outputs_are_learned_together():
     task = tasks.duffing(num_trials=2, num_steps=600)
     model, args = models.unknown(task, "cubic")

@@ -82,6 +82,7 @@ def test_the_default_posterior_is_exact(default, exact):
     assert np.corrcoef(roughness, draws["sigma"])[0, 1] > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.float32
 def test_the_guide_has_the_reported_elbo_and_remembers_its_data(default, exact):
     sing, result = default
@@ -102,6 +103,7 @@ def test_updates_reach_the_mode_under_jit(default):
     assert_allclose(sing.get_params(state)["sing_loc"], result.state.search.position, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_mcmc_takes_over_when_the_weights_are_poor(default, exact, monkeypatch):
     monkeypatch.setattr(_importance, "smooth", lambda w: (np.full(len(w), 1 / len(w)), 1.0))
     monkeypatch.setattr(_importance, "_BATCHES", ((64, False),))
@@ -110,6 +112,7 @@ def test_mcmc_takes_over_when_the_weights_are_poor(default, exact, monkeypatch):
     assert_matches(result.sample_posterior(KEY, 2000), exact, 0.2, 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optim", [None, numpyro.optim.Adam(0.02)], ids=["default", "numpyro"])
 def test_an_autoguide_is_trained_against_the_collapsed_bound(exact, optim):
     guide = AutoMultivariateNormal(model)
@@ -133,6 +136,7 @@ def test_a_guide_must_cover_the_hyperparameters_and_no_path():
         SING(model, lambda y: walk(1.0), optax.adam(0.1)).init(KEY, DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.float32
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_marginalize_has_the_exact_density_and_runs_under_nuts(exact):
@@ -160,6 +164,7 @@ def hierarchy(y):
         observe("y", dist.Normal(level[:, None] + walk(0.1), 0.4).to_event(1), y)
 
 
+@pytest.mark.slow
 def test_hierarchies_with_and_without_a_funnel():
     sing, within, grid = (
         SING(hierarchy),

@@ -30,6 +30,7 @@ def test_nile_from_near_and_far():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("data_dir")
 def test_fur_seal():
     model, args = real.fur_seal()
@@ -46,6 +47,7 @@ def test_fur_seal():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("data_dir")
 def test_polio():
     model, args = real.polio()
@@ -56,6 +58,7 @@ def test_polio():
     assert_allclose(-result.losses[-1], published.POLIO_LOG_LIKELIHOOD, atol=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("data_dir")
 def test_pound_dollar():
     model, args = real.pound_dollar()

@@ -38,10 +38,12 @@ def compare_with_one_device(tmp_path, launches, devices, gp):
             np.testing.assert_allclose(found[name], value, rtol=1e-5, atol=1e-5, err_msg=name)
 
 
+@pytest.mark.slow
 def test_three_devices_give_the_result_of_one(tmp_path):
     compare_with_one_device(tmp_path, [()], devices=3, gp=True)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one_and_refuse_different_data(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -16,6 +16,7 @@ def model(counts):
     observe("counts", dist.Poisson(jnp.exp(x[:, 0])), counts)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not options.on_cpu(), reason="the options are those of the CPU compiler")
 def test_the_shipped_options_change_no_result_and_an_unknown_one_is_dropped(monkeypatch):
     losses = []

@@ -10,6 +10,7 @@ from numpyro.infer.util import log_density
 from numpyro_sing import SING, latent_sde, observe
 
 
+@pytest.mark.slow
 @pytest.mark.float32
 @pytest.mark.parametrize("sing_first", [False, True])
 def test_one_model_with_numpy_constants_runs_in_both_precisions(sing_first):

@@ -35,6 +35,7 @@ def loss(y, noise=0.5):
 FRAME = pd.DataFrame({"a": DATA, "b": 100 + DATA})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("argument", "use", "expected"),
     [
@@ -60,6 +61,7 @@ class Settings:
         model(TIMES, self.data, self.noise)
 
 
+@pytest.mark.slow
 def test_a_reused_sing_sees_changes_to_the_model_and_earlier_results_do_not():
     own = Settings()
     sing = SING(own)
@@ -136,6 +138,7 @@ def test_habits_from_svi_work_or_name_the_remedy():
         SING(model, loss=Trace_ELBO())
 
 
+@pytest.mark.slow
 def test_nan_covariates_on_missing_rows_change_nothing_and_elsewhere_are_refused():
     def regression(table):
         slope = numpyro.param("slope", 0.0)
@@ -154,6 +157,7 @@ def test_nan_covariates_on_missing_rows_change_nothing_and_elsewhere_are_refused
         run(sing, table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prior", "power"), [(dist.Gamma, -0.5), (dist.InverseGamma, 0.5)])
 def test_a_vague_prior_starts_and_gives_the_exact_posterior(prior, power):
     def vague(y):

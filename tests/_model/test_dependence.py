@@ -127,6 +127,7 @@ def test_each_operation_is_followed(name):
     assert check_against_the_jacobian(compose([name], 1), 1).single or name in COUPLING
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     names=st.lists(st.sampled_from(list(OPERATIONS)), min_size=2, max_size=4),
@@ -170,6 +171,7 @@ def one_time(name, size):
     return problem, x, likelihood_at_one_time(problem, {}, problem.structure.paths[0], 0 * x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_the_likelihood_at_one_time_sums_to_the_whole_at_a_cost_free_of_the_length(name):
     costs = []
@@ -195,6 +197,7 @@ def exact_mean(operator, y):
     return PRIOR @ operator.T @ np.linalg.solve(operator @ PRIOR @ operator.T + np.eye(len(y)), y)
 
 
+@pytest.mark.slow
 def test_a_matrix_of_data_is_read_anew_when_its_zeros_change():
     def model(operator, y):
         observe("y", dist.Normal(operator @ stationary(), 1.0), y)

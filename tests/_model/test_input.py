@@ -54,6 +54,7 @@ def assert_kalman(result, times, data, rtol=1e-7):
     assert_allclose(-result.losses[-1], exact.log_likelihood, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -73,6 +74,7 @@ def test_containers_equal_clean_arrays(sing, wrap):
     assert_kalman(run(sing, wrap(TIMES), INDEX, wrap(DATA)), TIMES, DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data",
     [
@@ -117,6 +119,7 @@ def test_repeated_and_unsorted_times_through_time_grid(sing):
     assert_kalman(run(sing, times, index, DATA), np.arange(6.0), table)
 
 
+@pytest.mark.slow
 def test_ragged_trials_with_gaps_each_equal_their_fit_alone():
     result = fitted.ragged()[1]
     chain, total = result.paths["x"], 0.0
@@ -192,6 +195,7 @@ def on_a_grid(log_likelihood):
     return mean, np.sqrt(weights @ states**2 - mean**2)
 
 
+@pytest.mark.slow
 def test_a_silent_neuron_and_a_huge_outlier():
     counts = np.stack([[3, 5, 1, 0, 2, 4], np.zeros(6, int)], -1)
     signal = np.array([0.5, 0.9, 1e8, -0.8, 0.1, 0.6])

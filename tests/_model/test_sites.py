@@ -100,6 +100,7 @@ HANDLERS = {
 PARTS = st.tuples(st.sampled_from(list(SITES)), st.sampled_from(list(HANDLERS)))
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(parts=st.lists(PARTS, min_size=1, max_size=2), around=st.sampled_from(["none", "scope"]))
 def test_random_models_have_numpyros_sites_and_density_or_are_refused_by_name(parts, around):
@@ -200,6 +201,7 @@ def test_a_covariate_imputed_by_obs_mask_gets_its_exact_posterior():
     assert_allclose(-result.losses[-1], evidence, atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_gp_under_scope_and_a_custom_vjp_change_nothing():
     def gp():
         drift = gp_drift("f", kernels.RBF(1.0, 0.01), np.linspace(-1, 3, 3)[:, None])

@@ -25,6 +25,7 @@ KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning")
 
 
+@pytest.mark.slow
 def test_place_cells_reach_the_best_optimum_even_from_a_misleading_start():
     warnings.filterwarnings("ignore", ".*several modes")  # short trials begin ambiguously
     task = tasks.place_cells(num_trials=4, num_steps=400)
@@ -38,6 +39,7 @@ def test_place_cells_reach_the_best_optimum_even_from_a_misleading_start():
         assert metrics.latents_rmse(later, task.paths[:, 150:]) < 0.25
 
 
+@pytest.mark.slow
 def test_a_chaotic_system_in_eight_dimensions():
     task = tasks.embedded_lorenz(8, num_trials=2, num_steps=300)
     model, args = models.known(task, 1.0)
@@ -46,6 +48,7 @@ def test_a_chaotic_system_in_eight_dimensions():
     assert_allclose(errors.std(), 1, atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_double_well_seen_through_its_square_is_flagged():
     def model(times, y):
         x = latent_sde("x", lambda x, t: 2 * (x - x**3), 0.4, dist.Normal(jnp.zeros(1), 1.0), times)
@@ -73,6 +76,7 @@ def test_a_coarse_grid_warns_with_a_step_that_does_not():
     assert sing.run(KEY, 10, step * np.arange(30), y, progress_bar=False).converged
 
 
+@pytest.mark.slow
 def test_noise_that_follows_the_state_warns_only_where_it_matters():
     def model(times, y, error):
         x = latent_sde(
@@ -94,6 +98,7 @@ def test_noise_that_follows_the_state_warns_only_where_it_matters():
         )
 
 
+@pytest.mark.slow
 def test_a_positive_state_that_reaches_zero_points_to_the_log_transform():
     def model(counts, start):
         x = latent_sde(
@@ -124,6 +129,7 @@ def test_a_heavy_tailed_initial_state_yields_to_the_data():
     assert_allclose(-result.losses[-1], np.log(weights.sum() * 0.005), atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_guide_of_ragged_nonlinear_trials_has_the_reported_elbo():
     def model(times, counts, lengths):
         initial = dist.Normal(jnp.zeros(2), 1.0)

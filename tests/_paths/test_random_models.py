@@ -4,6 +4,7 @@ from benchmarks import random_models
 from numpyro_sing import SING
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", random_models.STRUCTURES[:3], ids=lambda s: s.drift)
 def test_random_models_converge_and_their_losses_never_rise(structure):
     sing = SING(random_models.make_model(structure))

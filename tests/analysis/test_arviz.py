@@ -16,6 +16,7 @@ def level():
     return fitted.level()[1].to_arviz(KEY, 1000)
 
 
+@pytest.mark.slow
 def test_groups_hold_the_draws_their_likelihoods_and_the_data(level):
     (times, data), noise = LEVEL_ARGS, float(fitted.level()[1].params["noise"])
     assert level.posterior["x"].dims == ("chain", "draw", "time", "state")
@@ -61,6 +62,7 @@ def test_trials_are_named_and_only_seen_values_are_scored():
     assert_allclose(found.log_likelihood["y"][0, 0], expected)
 
 
+@pytest.mark.slow
 def test_an_axis_of_the_same_size_is_not_mistaken_for_time_or_trial():
     def model():
         gain = numpyro.sample("gain", dist.Normal(np.ones(2), 0.1))

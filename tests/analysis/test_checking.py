@@ -49,6 +49,7 @@ def test_a_linear_model_has_the_residuals_and_states_of_a_kalman_filter():
     assert_allclose(axes[1].lines[0].get_ydata(), np.sort(residuals[np.isfinite(residuals)]))
 
 
+@pytest.mark.slow
 def test_counts_and_heavy_tails_have_the_residuals_of_a_grid_filter():
     counts = np.array([[0, 2], [5, np.nan], [np.nan, np.nan], [1, 0], [14, 9], [3, 3]])
     readings, states = np.array([0.2, np.nan, 1.0, -3.0, 2.0, 0.7]), np.linspace(-6, 6, 1201)
@@ -114,6 +115,7 @@ def walks():
         }
 
 
+@pytest.mark.slow
 def test_standard_errors_are_those_of_a_dense_likelihood(walks, capsys):
     def loss(p):
         covariance = 100 + p[0] ** 2 * np.minimum(TIMES[:, None], TIMES) + p[1] ** 2 * np.eye(40)

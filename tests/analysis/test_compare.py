@@ -22,6 +22,7 @@ def compare_draws(ours, theirs):
     return compare(result, SimpleNamespace(get_samples=lambda group_by_chain: theirs))
 
 
+@pytest.mark.slow
 def test_an_exact_fit_agrees_with_nuts():
     result = fitted.level()[1]
     model = handlers.substitute(fitted.level_model, {"noise": result.params["noise"]})

@@ -24,6 +24,7 @@ def decay(x, t):
     return -x
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sampled_from([0.0, 0.1, 0.3, 0.35, 1.0, 2.7]), min_size=1, max_size=6),
     st.sampled_from([0.1, 0.25, 1.0, np.inf]),

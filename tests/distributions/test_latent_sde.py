@@ -303,6 +303,7 @@ def test_bad_arguments_name_the_site_and_a_remedy(changes, message):
         latent_sde("x", **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [lambda r: LinearDrift(-r), lambda r: lambda x, t: -r * x**3])
 def test_a_latent_sde_can_be_returned_from_vmap(drift):
     def make(rate):
