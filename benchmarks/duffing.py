@@ -17,8 +17,8 @@ def score(task, drift, means):
     return metrics.dynamics_rmse(drift, task.drift, task.paths, alignment=alignment)
 
 
-def fit(task, family, seed, inducing=12):
-    model, args = models.unknown(task, family, inducing=inducing)
+def fit(task, family, seed, inducing=12, scale=1.0):
+    model, args = models.unknown(task, family, inducing=inducing, scale=scale)
     result, seconds, notes = report.timed_run(SING(model, num_particles=0), seed, 200, *args)
     return result, score(task, models.fitted_drift(result), result.paths["x"].mean), seconds, notes
 
@@ -60,6 +60,7 @@ def main():
     parser.add_argument(
         "--inducing", type=int, default=12, help="on each axis; 0 lets SING place them"
     )
+    parser.add_argument("--scale", type=float, default=1.0, help="of a network's penalty")
     parser.add_argument("--vdp-seeds", type=int, default=1)
     parser.add_argument(
         "--sweep", nargs="*", type=int, default=[2, 4, 8, 16], help="grid coarsenings"
@@ -81,7 +82,7 @@ def main():
         errors = []
         for seed in range(options.seeds):
             task = tasks.duffing(seed=seed)
-            result, error, seconds, notes = fit(task, family, seed, options.inducing)
+            result, error, seconds, notes = fit(task, family, seed, options.inducing, options.scale)
             with jax.enable_x64(True):
                 floor = metrics.dynamics_rmse(
                     drift_baselines.from_true_paths(family, task, seed), task.drift, task.paths
@@ -104,7 +105,7 @@ def main():
     report.header("step", "SING, neural drift", "VDP, neural drift", "warnings")
     for factor in options.sweep:
         task = coarsened(tasks.duffing(), factor)
-        _, error, _, notes = fit(task, "neural", 0)
+        _, error, _, notes = fit(task, "neural", 0, scale=options.scale)
         report.row(0.015 * factor, error, with_vdp(task, "neural", 0), notes)
 
 

@@ -32,7 +32,7 @@ def known(task, initial_variance):
     return model, (task.times, task.observations)
 
 
-def learned_drift(family, scores, *, inducing=12, hidden=(64, 64)):
+def learned_drift(family, scores, *, inducing=12, hidden=(64, 64), scale=1.0):
     """A function that makes a drift of ``family`` inside a model, for states like ``scores``."""
     dim, points = (
         scores.shape[-1],
@@ -45,7 +45,7 @@ def learned_drift(family, scores, *, inducing=12, hidden=(64, 64)):
             return PolynomialDrift(numpyro.param("coefficients", jnp.zeros(shape)))
         if family == "neural":
             layers = numpyro.param("net", lambda key: NeuralDrift.init_layers(key, dim, hidden))
-            numpyro.factor("weight_decay", -NeuralDrift(layers).penalty())
+            numpyro.factor("weight_decay", -NeuralDrift(layers).penalty(scale))
             return NeuralDrift(layers)
         if family == "linear":
             return LinearDrift(numpyro.param("matrix", -jnp.eye(dim)))

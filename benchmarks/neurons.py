@@ -157,7 +157,7 @@ def main():
             frozen = SING(fit.frozen_model(), num_particles=0)
 
             def infer(counts, frozen=frozen, args=(test_times, test_lengths), notes=notes):
-                found = report.timed_run(frozen, 0, 100, *args, counts)
+                found = report.timed_run(frozen, 0, 200, *args, counts)
                 notes += [f"Second half: {message}" for message in found.warnings]
                 return found.result.paths["x"]
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._bound import check_quadrature
 from .._model import Problem, Survey, Values
-from .._paths import HISTORY, solve
+from .._paths import HISTORY, Solution, solve
 from .collapsed import TIGHT
 from .learner import Learner
 from .progress import SLOW_TOLERANCE, Progress
@@ -18,7 +19,14 @@ from .progress import SLOW_TOLERANCE, Progress
 _PATH_TOLERANCE = 1e-6  # nats a trial; it loosens to SLOW_TOLERANCE between steps 10 and 28
 # Chains with slack only guide a filter. This is in nats a hundred points, up to a length.
 _GUIDE_TOLERANCE, _LONG = 0.5, 2500
+# Chains that still climb after this many steps are often hiding a steep drift between the nodes.
+_PATIENCE = 25
 _negative = jax.jit(jnp.negative)
+
+
+def _far(found: Solution) -> bool:
+    """Whether some chain is unsettled by more than the loosest tolerance."""
+    return bool(np.max(found.decrement) > SLOW_TOLERANCE)
 
 
 class PathsOnly(Learner):
@@ -40,6 +48,7 @@ class PathsOnly(Learner):
     def climb(self, run: Progress) -> bool:
         run.latest = None
         per_call = 1 if callable(self.step_size) else 4
+        review = len(run.losses) + _PATIENCE
         while True:
             state, fixed = run.state, self.fixed(run.state.step)
             steps = min(run.left, per_call)
@@ -67,5 +76,14 @@ class PathsOnly(Learner):
                 return run.settled(found)
             if not run.left:
                 return False
+            if len(run.losses) >= review and run.may_refine and not run.slack and _far(found):
+                review, check = (
+                    len(run.losses) + _PATIENCE,
+                    check_quadrature(run.problem, {}, found),
+                )
+                if check.too_large and check.finer is not None:
+                    run.adopt(check.finer)
+                    run.state = run.state.replace(step_sizes=jnp.ones_like(found.step_sizes))
+                    run.latest = None
             per_call = 1 if callable(self.step_size) else min(2 * per_call, HISTORY)
             del state, found

@@ -133,6 +133,27 @@ def test_a_rule_that_is_too_coarse_is_refined_or_else_reported():
     assert any("expectations are inaccurate" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::numpyro_sing.ApproximationWarning")
+def test_paths_do_not_creep_on_between_the_nodes_of_a_coarse_rule():
+    """Under three nodes an axis, these chains gain a spurious 18 nats and never settle."""
+
+    def eddies(x, t):
+        return 5 * jnp.sin(2 * x[::-1]) * jnp.cos(x) * jnp.array([1, -1]) - x
+
+    def model(y):
+        x = latent_sde("x", eddies, 0.7, dist.Normal(jnp.zeros((6, 2)), 1.0), 0.1 * np.arange(40))
+        observe("y", dist.Normal(x[..., 0], 1.0), y)
+
+    y = np.random.default_rng(0).normal(size=(6, 40))
+    default, fine = (
+        SING(model, num_particles=0, num_nodes=nodes).run(KEY, 200, y, progress_bar=False)
+        for nodes in (None, 9)
+    )
+    assert default.converged
+    assert_allclose(default.losses[-1], fine.losses[-1], atol=2.0)
+
+
 def test_many_states_take_a_polynomial_rule():
     def model(counts):
         observe("counts", dist.Poisson(jnp.exp(stationary(shape=(7,)))), counts)
