@@ -29,6 +29,19 @@ def _far(found: Solution) -> bool:
     return bool(np.max(found.decrement) > SLOW_TOLERANCE)
 
 
+def _refine(run: Progress) -> bool:
+    """Go on under rules that are fine enough. Returns whether they are new."""
+    before = run.state.structure
+    while run.may_refine and not run.slack:
+        check = check_quadrature(run.problem, *run.here())
+        if not check.too_large or check.finer is None:
+            break
+        run.adopt(check.finer)
+        run.state = run.state.replace(step_sizes=jnp.ones_like(run.state.step_sizes))
+    run.latest = None
+    return run.state.structure is not before
+
+
 class PathsOnly(Learner):
     """Each update is one natural-gradient step."""
 
@@ -48,11 +61,11 @@ class PathsOnly(Learner):
     def climb(self, run: Progress) -> bool:
         run.latest = None
         per_call = 1 if callable(self.step_size) else 4
-        review = len(run.losses) + _PATIENCE
+        begun, review = 0, len(run.losses) + _PATIENCE
         while True:
             state, fixed = run.state, self.fixed(run.state.step)
             steps = min(run.left, per_call)
-            slow = np.clip((len(run.losses) - 10) / 18, 0, 1) if not fixed else 0
+            slow = np.clip((len(run.losses) - begun - 10) / 18, 0, 1) if not fixed else 0
             tolerance = _PATH_TOLERANCE ** (1 - slow) * SLOW_TOLERANCE**slow
             if run.slack:
                 tolerance = _GUIDE_TOLERANCE * max(1.0, state.structure.paths[0].size / _LONG)
@@ -76,14 +89,8 @@ class PathsOnly(Learner):
                 return run.settled(found)
             if not run.left:
                 return False
-            if len(run.losses) >= review and run.may_refine and not run.slack and _far(found):
-                review, check = (
-                    len(run.losses) + _PATIENCE,
-                    check_quadrature(run.problem, {}, found),
-                )
-                if check.too_large and check.finer is not None:
-                    run.adopt(check.finer)
-                    run.state = run.state.replace(step_sizes=jnp.ones_like(found.step_sizes))
-                    run.latest = None
+            if len(run.losses) >= review and _far(found):
+                review = len(run.losses) + _PATIENCE
+                begun = len(run.losses) if _refine(run) else begun
             per_call = 1 if callable(self.step_size) else min(2 * per_call, HISTORY)
             del state, found
