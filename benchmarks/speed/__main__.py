@@ -30,11 +30,14 @@ def case(*arguments):
 
 
 def median(*arguments, seeded=False):
-    """The middle one of several processes. If ``seeded``, each has other data."""
+    """The median time of several processes, and the first one's note.
+
+    If ``seeded``, each has other data.
+    """
     found = []
     while len(found) < REPEATS and not (found and found[0][0] > LONG):
         found.append(case(*arguments, *[len(found)] * seeded))
-    return sorted(found)[len(found) // 2]
+    return sorted(found)[len(found) // 2][0], found[0][1]
 
 
 def line(*cells):
