@@ -20,7 +20,8 @@ _PATH_TOLERANCE = 1e-6  # nats a trial; it loosens to SLOW_TOLERANCE between ste
 # Chains with slack only guide a filter. This is in nats a hundred points, up to a length.
 _GUIDE_TOLERANCE, _LONG = 0.5, 2500
 # Chains that still climb after this many steps are often hiding a steep drift between the nodes.
-_PATIENCE = 25
+# Ordinary ones finish sooner, and then try other starts under the cheaper rule.
+_PATIENCE = 40
 _negative = jax.jit(jnp.negative)
 
 
@@ -29,9 +30,8 @@ def _far(found: Solution) -> bool:
     return bool(np.max(found.decrement) > SLOW_TOLERANCE)
 
 
-def _refine(run: Progress) -> bool:
-    """Go on under rules that are fine enough. Returns whether they are new."""
-    before = run.state.structure
+def _refine(run: Progress) -> None:
+    """Go on under rules that are fine enough."""
     while run.may_refine and not run.slack:
         check = check_quadrature(run.problem, *run.here())
         if not check.too_large or check.finer is None:
@@ -39,7 +39,6 @@ def _refine(run: Progress) -> bool:
         run.adopt(check.finer)
         run.state = run.state.replace(step_sizes=jnp.ones_like(run.state.step_sizes))
     run.latest = None
-    return run.state.structure is not before
 
 
 class PathsOnly(Learner):
@@ -61,11 +60,11 @@ class PathsOnly(Learner):
     def climb(self, run: Progress) -> bool:
         run.latest = None
         per_call = 1 if callable(self.step_size) else 4
-        begun, review = 0, len(run.losses) + _PATIENCE
+        review = len(run.losses) + _PATIENCE
         while True:
             state, fixed = run.state, self.fixed(run.state.step)
             steps = min(run.left, per_call)
-            slow = np.clip((len(run.losses) - begun - 10) / 18, 0, 1) if not fixed else 0
+            slow = np.clip((len(run.losses) - 10) / 18, 0, 1) if not fixed else 0
             tolerance = _PATH_TOLERANCE ** (1 - slow) * SLOW_TOLERANCE**slow
             if run.slack:
                 tolerance = _GUIDE_TOLERANCE * max(1.0, state.structure.paths[0].size / _LONG)
@@ -91,6 +90,6 @@ class PathsOnly(Learner):
                 return False
             if len(run.losses) >= review and _far(found):
                 review = len(run.losses) + _PATIENCE
-                begun = len(run.losses) if _refine(run) else begun
+                _refine(run)
             per_call = 1 if callable(self.step_size) else min(2 * per_call, HISTORY)
             del state, found
