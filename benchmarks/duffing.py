@@ -60,7 +60,7 @@ def main():
     parser.add_argument(
         "--inducing", type=int, default=12, help="on each axis; 0 lets SING place them"
     )
-    parser.add_argument("--scale", type=float, default=1.0, help="of a network's penalty")
+    parser.add_argument("--scale", type=float, default=1.0, help="of the penalty on SING's network")
     parser.add_argument("--vdp-seeds", type=int, default=1)
     parser.add_argument(
         "--sweep", nargs="*", type=int, default=[2, 4, 8, 16], help="grid coarsenings"
