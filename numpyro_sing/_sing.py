@@ -32,7 +32,7 @@ from ._fit import (
     takes,
 )
 from ._hyper import METHODS, as_optimizer, take_step
-from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow
+from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow, small_algebra
 from ._model import Choices, digest
 from ._result import Diagnostics, SINGResult
 from .data import Clock, find_clocks
@@ -157,7 +157,7 @@ class SING:
         paths, whose NaN entries are interpolated.
         """
         _refuse_tracing("init")
-        with float64():
+        with float64(), small_algebra():
             problem, state = first_state(
                 self._engine, rng_key, args, self._keywords(kwargs), init_params
             )
@@ -246,7 +246,7 @@ class SING:
             return run
 
         try:
-            with tqdm(total=num_steps, disable=not progress_bar) as bar, float64():
+            with tqdm(total=num_steps, disable=not progress_bar) as bar, float64(), small_algebra():
                 run = refine(begin, init_params, partial(Run.finish, method=self._posterior))
                 bar.total = bar.n
         except KeyboardInterrupt as interrupt:
