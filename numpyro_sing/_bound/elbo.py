@@ -14,7 +14,7 @@ from ..chain import Chain, entropy
 from .gp_statistics import Inducing, best_inducing, gp_statistics, transition_integrand
 from .likelihood import attribute, expect_joint, expect_local, expect_quadratic
 from .targets import Target, join
-from .transitions import expect_general, expect_linear
+from .transitions import expect_general, expect_linear, linear_steps, walk_steps
 
 Chains = dict[str, Chain]
 
@@ -64,7 +64,9 @@ def _prior(
             integrand, sde, path, chain, active, gradient, problem.structure.mesh
         )
     else:
-        expected, edges = expect_linear(sde, chain, gradient)
+        walks = path.kind == PathKind.WALK
+        steps = walk_steps(sde, problem.relaxation[1]) if walks else linear_steps(sde)
+        expected, edges = expect_linear(steps, chain, gradient)
         target = None if edges is None else join(edges, active)
     return value + jnp.where(active, expected, 0.0), target
 

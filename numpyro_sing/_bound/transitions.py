@@ -47,8 +47,16 @@ def linear_steps(
     return jax.vmap(jax.vmap(euler))(sde.items(sde.own_batch_shape()))
 
 
-def expect_linear(sde: Dynamics, chain: Chain, gradient: bool) -> tuple[Array, Edge | None]:
+def walk_steps(sde: Dynamics, factor: Array) -> tuple[Array, Array, Array]:
+    """The same with no drift, and ``factor`` times the variance of a noise that is constant."""
     change, offset, root = linear_steps(sde)
+    return jnp.zeros_like(change), jnp.zeros_like(offset), jnp.sqrt(factor) * root
+
+
+def expect_linear(
+    steps: tuple[Array, Array, Array], chain: Chain, gradient: bool
+) -> tuple[Array, Edge | None]:
+    change, offset, root = steps
     whiten, matrix = invert_lower(root), jnp.eye(root.shape[-1]) + change
     before = previous(chain.mean)
     residual = matvec(whiten, chain.mean - before - matvec(change, before) - offset)

@@ -18,6 +18,7 @@ class PathKind(enum.StrEnum):
 
     EXACT = "exact"  # in closed form, for exact steps
     AFFINE = "affine"  # in closed form, for Euler steps
+    WALK = "walk"  # in closed form, for a random walk that stands in for them at the start
     GENERAL = "general"  # by quadrature
     DRIVEN = "driven"  # as a joint term, because another path drives it
 
@@ -166,9 +167,8 @@ class Structure:
     def conjugate(self) -> bool:
         """Whether the posterior is Gaussian, with every expectation in closed form."""
         quadratic = all(term.kind == TermKind.QUADRATIC for term in self.terms if term.paths)
-        return quadratic and all(
-            path.kind in (PathKind.EXACT, PathKind.AFFINE) for path in self.paths
-        )
+        closed = PathKind.EXACT, PathKind.AFFINE, PathKind.WALK
+        return quadratic and all(path.kind in closed for path in self.paths)
 
     @property
     def gaussian(self) -> bool:

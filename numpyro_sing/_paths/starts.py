@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._bound import Chains
-from .._model import Outline, PathKind, Problem, Values, explain
+from .._model import Outline, PathKind, Problem, Structure, Values, explain
 from ..chain import Chain
 from .global_search import can_search, search_globally
 from .iteration import ROUGH, solve
 from .solution import Solution
 
 RIVAL_STEPS = 40
+# Entries of all the covariances, from which a closed form saves more time than it takes to compile.
+_MANY_ENTRIES = 5_000_000
 
 
 def narrow_chains(
@@ -50,12 +53,27 @@ def _finite_start(problem: Problem, values: Values, means: Any, outlines: Any) -
     raise explain(problem, values, chains)
 
 
+def _as_walks(structure: Structure) -> Structure | None:
+    """For a large model whose random walk has a Gaussian posterior, which one step finds."""
+    paths = tuple(
+        path._replace(kind=PathKind.WALK)
+        if path.kind == PathKind.GENERAL and not (path.noise_varies or path.gp)
+        else path
+        for path in structure.paths
+    )
+    walks = dataclasses.replace(structure, paths=paths)
+    large = sum(path.points * path.dim**2 for path in paths) >= _MANY_ENTRIES
+    return walks if large and walks.conjugate else None
+
+
 def follow_data(problem: Problem, values: Values, chains: Chains) -> tuple[Chains, float]:
     """Fit a random walk, with as much noise as the data ask for, in place of the dynamics."""
-    best, factor = None, 1.0
+    best, factor, steps = None, 1.0, RIVAL_STEPS
+    if (walks := _as_walks(problem.structure)) is not None:
+        problem, steps = problem.replace(structure=walks), 1
     for noise in 30.0 ** np.arange(5):
         relaxed = problem.replace(relaxation=np.array([0.0, noise]))
-        solution = solve(relaxed, values, chains, ROUGH, RIVAL_STEPS)
+        solution = solve(relaxed, values, chains, ROUGH, steps)
         if best is not None and not solution.elbo > best + 1:
             break
         best, chains, factor = float(solution.elbo), solution.chains, noise
