@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._bound import Chains
+from .._bound import Chains, measure
 from .._model import Outline, PathKind, Problem, Structure, Values, explain
 from ..chain import Chain
 from .global_search import can_search, search_globally
@@ -66,6 +66,15 @@ def _as_walks(structure: Structure) -> Structure | None:
     return walks if large and walks.conjugate else None
 
 
+def _before_walk(problem: Problem, values: Values, means: Any, outlines: Any) -> Chains:
+    """A walk in closed form needs no step under the dynamics, so a finite ELBO is test enough."""
+    if _as_walks(problem.structure) is not None:
+        chains = narrow_chains(means, outlines)
+        if np.isfinite(measure(problem, values, chains).total):
+            return chains
+    return _finite_start(problem, values, means, outlines)
+
+
 def follow_data(problem: Problem, values: Values, chains: Chains) -> tuple[Chains, float]:
     """Fit a random walk, with as much noise as the data ask for, in place of the dynamics."""
     best, factor, steps = None, 1.0, RIVAL_STEPS
@@ -110,7 +119,7 @@ def first_chains(
         return chains
     if all(path.kind != PathKind.GENERAL for path in structure.paths):
         return _finite_start(problem, values, means, outlines)
-    chains = follow_data(problem, values, _finite_start(problem, values, means, outlines))[0]
+    chains = follow_data(problem, values, _before_walk(problem, values, means, outlines))[0]
     if np.isfinite(structure.paths[0].drift_degree) and structure.paths[0].dim > 4:
         return chains
     followed = narrow_chains(_means(chains), outlines)

@@ -18,14 +18,14 @@ NOISES = {
 }
 
 
-def start(noise, monkeypatch, entries):
+def start(noise, monkeypatch, entries, rate=None):
     """The first chain, and whether it was found in closed form."""
 
     def model(y):
-        rate = numpyro.param("rate", 1.0)
+        pull = numpyro.param("rate", 1.0) if rate is None else rate
         with numpyro.plate("trials", 3):
             initial = dist.Normal(jnp.zeros(2), 1.0).to_event(1)
-            x = latent_sde("x", lambda x, t: -rate * x**3, noise, initial, TIMES, lengths=LENGTHS)
+            x = latent_sde("x", lambda x, t: -pull * x**3, noise, initial, TIMES, lengths=LENGTHS)
         observe("y", dist.Normal(x @ np.array([[1.0, 0.3], [-0.5, 1.0]]), 0.1), y)
 
     rng, closed, solve = np.random.default_rng(1), [], starts.solve
@@ -42,10 +42,15 @@ def start(noise, monkeypatch, entries):
         return SING(model).init(jax.random.key(0), y).chains["x"], any(closed)
 
 
-@pytest.mark.parametrize("noise", NOISES)
-def test_a_large_model_starts_where_quadrature_would_have_put_it(noise, monkeypatch):
-    found, closed = start(NOISES[noise], monkeypatch, 0)
-    expected, also_closed = start(NOISES[noise], monkeypatch, np.inf)
+@pytest.mark.parametrize(("noise", "rate"), [("diagonal", None), ("full", 1.0), ("varying", 1.0)])
+def test_a_large_model_starts_where_quadrature_would_have_put_it(noise, rate, monkeypatch):
+    found, closed = start(NOISES[noise], monkeypatch, 0, rate)
+    expected, also_closed = start(NOISES[noise], monkeypatch, np.inf, rate)
     assert (closed, also_closed) == (noise != "varying", False)
     for own, other in zip(found, expected, strict=True):
         assert_allclose(own, other, rtol=1e-6, atol=1e-9)
+
+
+def test_a_large_model_with_a_drift_that_is_not_finite_is_refused(monkeypatch):
+    with pytest.raises(ValueError, match="'x'"):
+        start(NOISES["diagonal"], monkeypatch, 0, np.nan)
