@@ -1,4 +1,6 @@
+import importlib
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -17,6 +19,13 @@ _QUICK_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
+
+
+def pytest_configure(config):
+    """ArviZ's first import of a day writes a file, and fails if two workers do so at once."""
+    if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            importlib.import_module("arviz")
 
 
 @pytest.fixture(autouse=True, scope="module")
