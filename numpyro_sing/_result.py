@@ -10,13 +10,21 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._fit import Fit, Saved, SINGState, needs_float64, save_fit, shown_name, site_chains
+from ._fit import (
+    Fit,
+    Saved,
+    SINGState,
+    frozen_model,
+    gridded_model,
+    needs_float64,
+    save_fit,
+    shown_name,
+    site_chains,
+)
 from ._jax import float64, narrow, narrow_draws
-from ._model import Choices, Fill
 from ._warnings import ConvergenceWarning, warn
 from .analysis import (
     Errors,
@@ -297,39 +305,14 @@ class SINGResult:
         ``SING(result.frozen_model())`` infers the paths of new trials. Sites in ``exclude``, such
         as per-trial parameters, are inferred anew.
         """
-        with float64():
-            values = jax.device_get(self._fit.values)
-            for name, (mean, _) in self._fit.drifts.items():
-                values[name] = np.asarray(mean) @ np.asarray(self._fit.facts["drifts"][name].root).T
-        exclude = {exclude} if isinstance(exclude, str) else set(exclude)
-        if unknown := exclude - set(values):
-            raise ValueError(
-                f"Cannot exclude {sorted(unknown)}: the fitted sites are {sorted(values)}."
-            )
-        kept = {name: value for name, value in values.items() if name not in exclude}
-        points = self.state.structure.choices.points
-        model = Choices(points=points).applied_to(self._fit.problem.program.model)
-
-        def fitted(site: dict[str, Any]) -> Any:
-            name = site["name"]
-            if name not in kept or site["type"] not in ("sample", "param"):
-                return None
-            _check_frozen_shape(site, kept[name])
-            return jax.tree.map(jnp.asarray, kept[name])
-
-        @functools.wraps(model, updated=())
-        def frozen(*args: Any, **kwargs: Any) -> Any:
-            with Fill(fitted, lambda site: site.get("name") in kept):
-                return model(*args, **kwargs)
-
-        return frozen
+        return frozen_model(self._fit, exclude)
 
     def gridded_model(self) -> Callable[..., Any]:
         """The model on the grids and inducing points that SING chose, for the same times.
 
         MCMC needs it in place of a model with ``max_step="auto"``.
         """
-        return self.state.structure.choices.applied_to(self._fit.problem.program.model)
+        return gridded_model(self._fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its model or data, for ``sing.load``. The write is atomic."""
@@ -337,15 +320,3 @@ class SINGResult:
         tied = {p.name: found.ambiguous[p.members[0].name] for p in self.state.structure.paths}
         saved = Saved(self._fit, self.losses, self.converged, found.quadrature_error, tied)
         save_fit(path, saved)
-
-
-def _check_frozen_shape(site: dict[str, Any], value: Any) -> None:
-    if site["type"] == "sample":
-        shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-    else:
-        shape = getattr(site["args"][0], "shape", None) if site["args"] else None
-    if shape is not None and shape != np.shape(value)[1 if site.get("scan_order") else 0 :]:
-        raise ValueError(
-            f"Site '{site['name']}' was fitted with shape {np.shape(value)} and now has shape "
-            f"{shape}. Infer it anew with frozen_model(exclude=['{site['name']}'])."
-        )

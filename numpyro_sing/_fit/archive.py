@@ -32,9 +32,9 @@ from .._paths import Gaussians
 from .._warnings import SINGWarning, warn
 from ..chain import Chain
 from ..distributions import Cuts
-from .draws import Fit
 from .earlier_state import restore
 from .engine import Engine
+from .fit import Fit
 from .prepare import Earlier
 from .state import Correction, SINGState
 

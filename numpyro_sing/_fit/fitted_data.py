@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._jax import contents, float64, has_tracers, require, snapshot
 from .._model import Problem, Program, Values, digest, observed_data, read, split_arguments
 from ..distributions import Undecided
-from .draws import Fit
+from .fit import Fit
 
 _REMEDY = (
     "sing.guide holds the posterior for the fitted data. For later times use result.forecast, for "

@@ -21,8 +21,8 @@ from .._paths import integrate
 from .._warnings import SINGWarning, warn
 from ..chain import Chain, of_states
 from ..distributions import GaussMarkovChain, grid_site, take_rows
-from .draws import Fit, needs_float64
 from .facts import describe
+from .fit import Fit, needs_float64
 from .fitted_data import check_arguments
 from .state import SINGState
 

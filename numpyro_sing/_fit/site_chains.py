@@ -11,7 +11,7 @@ from .._jax import float64, narrow
 from .._model import columns_of
 from ..chain import Chain, at_points, of_states
 from ..distributions import grid_site
-from .draws import Fit, needs_float64
+from .fit import Fit, needs_float64
 
 
 def site_chains(fit: Fit) -> dict[str, tuple[Chain, Any]]:

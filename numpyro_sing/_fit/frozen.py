@@ -1,0 +1,60 @@
+"""The user's model, with what a fit has decided or learned put into it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._jax import float64
+from .._model import Choices, Fill
+from .fit import Fit
+
+
+def gridded_model(fit: Fit) -> Callable[..., Any]:
+    return fit.state.structure.choices.applied_to(fit.problem.program.model)
+
+
+def frozen_model(fit: Fit, exclude: Iterable[str]) -> Callable[..., Any]:
+    with float64():
+        values = jax.device_get(fit.values)
+        for name, (mean, _) in fit.drifts.items():
+            values[name] = np.asarray(mean) @ np.asarray(fit.facts["drifts"][name].root).T
+    exclude = {exclude} if isinstance(exclude, str) else set(exclude)
+    if unknown := exclude - set(values):
+        raise ValueError(
+            f"Cannot exclude {sorted(unknown)}: the fitted sites are {sorted(values)}."
+        )
+    kept = {name: value for name, value in values.items() if name not in exclude}
+    points = fit.state.structure.choices.points
+    model = Choices(points=points).applied_to(fit.problem.program.model)
+
+    def fitted(site: dict[str, Any]) -> Any:
+        name = site["name"]
+        if name not in kept or site["type"] not in ("sample", "param"):
+            return None
+        _check_frozen_shape(site, kept[name])
+        return jax.tree.map(jnp.asarray, kept[name])
+
+    @functools.wraps(model, updated=())
+    def frozen(*args: Any, **kwargs: Any) -> Any:
+        with Fill(fitted, lambda site: site.get("name") in kept):
+            return model(*args, **kwargs)
+
+    return frozen
+
+
+def _check_frozen_shape(site: dict[str, Any], value: Any) -> None:
+    if site["type"] == "sample":
+        shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    else:
+        shape = getattr(site["args"][0], "shape", None) if site["args"] else None
+    if shape is not None and shape != np.shape(value)[1 if site.get("scan_order") else 0 :]:
+        raise ValueError(
+            f"Site '{site['name']}' was fitted with shape {np.shape(value)} and now has shape "
+            f"{shape}. Infer it anew with frozen_model(exclude=['{site['name']}'])."
+        )
