@@ -16,6 +16,7 @@ from numpyro.util import not_jax_tracer
 from ._jax import has_tracers
 from .data import as_array
 from .distributions import (
+    CUT_LATER,
     GridFacts,
     LatentSDE,
     LatentSDEReparam,
@@ -93,7 +94,7 @@ def latent_sde(
     """
     options = {"inputs": inputs, "forcing": forcing, "lengths": lengths, "method": method}
     options |= {"support": support, "accumulate": accumulate, "jumps": jumps}
-    site, question, provisional = name, None, False
+    site, question, provisional, infer = name, None, False, {}
     try:
         if max_step is not None:
             if obs is not None:
@@ -105,8 +106,12 @@ def latent_sde(
             if isinstance(max_step, str) and max_step == "auto" and exact and support is None:
                 max_step = np.inf
             question = ask(name, _grid_facts(times, lengths, max_step))
-            max_step, provisional = _grid_for(question)
+            max_step, provisional = _grid_for(question, site)
         fn = LatentSDE(drift, diffusion, initial, times, max_step=max_step, **options)
+        if question is not None and max_step is CUT_LATER:
+            infer = {"grid": question.facts}
+            trials = np.shape(question.facts.max_step)[:-1]
+            fn = fn.expand(np.broadcast_shapes(fn.batch_shape, trials))
         if obs is not None:
             obs = read_observed(obs, fn.event_shape, dynamics_of(fn).valid)
     except ValueError as error:
@@ -117,7 +122,7 @@ def latent_sde(
     if question.substituted is not None and (provisional or ask(site).substituted is None):
         return numpyro.deterministic(name, question.substituted)  # type: ignore[return-value]
     with handlers.reparam(config={site: LatentSDEReparam()} if question.reparam else {}):
-        grid: Any = numpyro.sample(site, fn)
+        grid: Any = numpyro.sample(site, fn, infer=infer)
     return numpyro.deterministic(name, fn.at_times(grid))  # type: ignore[return-value]
 
 
@@ -131,13 +136,24 @@ def _grid_facts(times: Any, lengths: Any, max_step: Any) -> GridFacts:
     )
 
 
-def _grid_for(question: Question) -> tuple[Any, bool]:
+def _is_left_to_sing(question: Question, site: str) -> bool:
+    """Whether SING is reading the model, and no handler inside it needs the grid."""
+    if not question.inferring or question.reparam or question.substituted is not None:
+        return False
+    try:
+        own = ask(site)
+    except ValueError:  # the whole grid is observed
+        return False
+    return own.inferring and not own.reparam and own.substituted is None
+
+
+def _grid_for(question: Question, site: str) -> tuple[Any, bool]:
     """The grid or the longest step, and whether that is fit for simulation alone."""
     times, lengths, max_step = question.facts
     if question.answer is not None:
         return question.answer, False
-    if question.inferring:
-        raise Undecided("its grid is yet to be chosen.")
+    if _is_left_to_sing(question, site):
+        return CUT_LATER, False
     if max_step is not None:
         return max_step, False
     if has_tracers((times, lengths)):
@@ -178,7 +194,7 @@ def _not_yet_placed(question: Question) -> Any:
     """Stands for a GP while SING learns how many states it takes."""
 
     def drift(x: Array, t: Any = None, inputs: Any = None) -> Array:
-        question.facts[:] = [np.zeros(jnp.shape(x)[-1:])]
+        question.facts[:] = jnp.shape(x)[-1:]
         return jnp.zeros_like(x)
 
     return drift

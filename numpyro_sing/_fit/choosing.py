@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+import jax
 import numpy as np
 
-from .._model import Choices, Member, Problem, Structure, Survey, as_members, digest
-from ..distributions import GridFacts, equal_cuts, gaps_between
+from .._model import Choices, Member, Problem, Sites, Structure, Survey, as_members, digest
+from ..distributions import GridFacts, equal_cuts, gaps_between, grid_site
 
 _FIRST_POINTS = 64  # steps at least, in a grid that SING will go on to refine
 
 
-def first_choices(choices: Choices, facts: dict[str, Any]) -> Choices:
-    """Inducing points are mere stand-ins, until there are paths to place them on."""
-    points = {name: own for name, own in facts.items() if not isinstance(own, GridFacts)}
-    for name, own in points.items():
-        if not own:
-            raise ValueError(f"Site '{name}': no latent_sde calls this gp_drift. Use or remove it.")
-        points[name] = np.zeros((1, len(own[0])))
-    grids = {name: own for name, own in facts.items() if name not in points}
-    return _first_grids(choices.replace(points=choices.points | points), grids)
+def with_stand_ins(choices: Choices, states: dict[str, int]) -> Choices:
+    """One inducing point for each of these GPs, until there are paths to place them on."""
+    return choices.replace(points=choices.points | {n: np.zeros((1, d)) for n, d in states.items()})
 
 
-def _first_grids(choices: Choices, facts: dict[str, GridFacts]) -> Choices:
+def with_first_grids(problem: Problem) -> Choices:
+    """The problem's choices, with a grid for each ``max_step`` that has none yet."""
+    choices, sites = problem.program.choices, Sites(problem)
+    facts: dict[str, GridFacts] = {
+        name.removesuffix(grid_site("")): jax.device_get(site["grid"])
+        for name, site in sites.items()
+        if "grid" in site and sites.cuts(name) is None
+    }
     grids, revisable = dict(choices.grids), list(choices.revisable)
     for name, (times, lengths, step) in facts.items():
         try:

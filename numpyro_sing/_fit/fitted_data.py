@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import weakref
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax import contents, float64, has_tracers, require, snapshot
-from .._model import Problem, Program, Values, digest, observed_data, read, split_arguments
-from ..distributions import Undecided
+from .._jax import contents, float64, has_tracers, require
+from .._model import (
+    Problem,
+    Program,
+    Values,
+    digest,
+    observed_data,
+    read,
+    record,
+    split_arguments,
+    warn_if_changed,
+)
 from .fit import Fit
 
 _REMEDY = (
@@ -33,7 +41,7 @@ def _data(problem: Problem, values: Values) -> tuple[Values, Values]:
     return {name: reading.sites[name]["value"][..., :0] for name in reading.parts}, data
 
 
-def _equal(given: Array, fitted: Array) -> Any:
+def _equal(given: Array, fitted: Array) -> Array | bool:
     """To float32's precision, since the caller's ``jit`` may have rounded them."""
     if np.shape(given) != np.shape(fitted):
         return False
@@ -50,24 +58,24 @@ def check_arguments(fit: Fit, args: tuple, kwargs: dict) -> None:
     """Observations may be left out, and covariates changed. Paths must be the fitted ones."""
     traced = has_tracers((args, kwargs))
     with contextlib.nullcontext() if traced else jax.core.eval_context(), float64():
-        mark = digest(contents([args, kwargs]))
+        warn_if_changed(fit.problem, "sing.guide")
+        mark = digest([*contents([args, kwargs]), fit.problem.program.last_checked])
         if not traced and mark in _CHECKED.setdefault(fit, set()):
             return
         arguments = split_arguments(args, kwargs, fit.state.structure.passing)
-        program = Program(
-            fit.problem.program.model,
-            arguments._replace(leaves=snapshot(arguments.leaves)),
-            fit.problem.program.choices,
-        )
+        program, values = fit.problem.program, fit.values | fit.whole
+        try:
+            trace = record(program.model, arguments, program.choices, whole=True, only=values)
+        except Exception:  # the model cannot take these arguments, so they ask for nothing
+            return
+        other = Program((trace,), program.choices)
 
-        def compare(data: list[Array], fitted: Problem, values: Values) -> dict[str, Any]:
+        def compare(data: list[Array], fitted: Problem, values: Values) -> dict[str, Array]:
             own_shapes, own = _data(fitted, values)
             try:
-                shapes, given = _data(Problem(program, data), values)
-            except Undecided:
+                shapes, given = _data(Problem(other, data), values)
+            except ValueError:  # the fitted grids or values have other shapes than these need
                 return dict.fromkeys(own_shapes, jnp.array(False))
-            except Exception:  # the model cannot take these arguments, so they ask for nothing
-                return {}
             same = {
                 name: [a.shape == (shapes | own_shapes)[name].shape] for name, a in shapes.items()
             }
@@ -75,7 +83,7 @@ def check_arguments(fit: Fit, args: tuple, kwargs: dict) -> None:
                 same[name] = [*same.get(name, ()), *map(_equal, given[name], own[name])]
             return {name: jnp.array(flags).all() for name, flags in same.items()}
 
-        found = jax.jit(compare)(arguments.data, fit.problem, fit.values | fit.whole)
+        found = jax.jit(compare)(arguments.data, fit.problem, values)
         for name, same in found.items():
             require(same, f"Site '{name}' was fitted with other data, times or inputs. {_REMEDY}")
         if not traced:

@@ -4,22 +4,39 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._jax import float64
-from .._model import Choices, Fill
+from .._model import Choices, Fill, Message, warn_if_changed
 from .fit import Fit
 
 
-def gridded_model(fit: Fit) -> Callable[..., Any]:
-    return fit.state.structure.choices.applied_to(fit.problem.program.model)
+def _checked(fit: Fit, model: Callable[..., object], user: str) -> Callable[..., object]:
+    """``model``, with a warning now or at a later call if it is no longer the fitted one."""
+    problem = fit.problem
+
+    def check(anew: bool) -> None:
+        with jax.core.eval_context(), float64():
+            warn_if_changed(problem, user, anew=anew)
+
+    @functools.wraps(problem.program.model, updated=())
+    def checked(*args: object, **kwargs: object) -> object:
+        check(anew=False)
+        return model(*args, **kwargs)
+
+    check(anew=True)
+    return checked
 
 
-def frozen_model(fit: Fit, exclude: Iterable[str]) -> Callable[..., Any]:
+def gridded_model(fit: Fit) -> Callable[..., object]:
+    model = fit.state.structure.choices.applied_to(fit.problem.program.model)
+    return _checked(fit, model, "gridded_model")
+
+
+def frozen_model(fit: Fit, exclude: Iterable[str]) -> Callable[..., object]:
     with float64():
         values = jax.device_get(fit.values)
         for name, (mean, _) in fit.drifts.items():
@@ -33,22 +50,21 @@ def frozen_model(fit: Fit, exclude: Iterable[str]) -> Callable[..., Any]:
     points = fit.state.structure.choices.points
     model = Choices(points=points).applied_to(fit.problem.program.model)
 
-    def fitted(site: dict[str, Any]) -> Any:
+    def fitted(site: Message) -> object:
         name = site["name"]
         if name not in kept or site["type"] not in ("sample", "param"):
             return None
         _check_frozen_shape(site, kept[name])
         return jax.tree.map(jnp.asarray, kept[name])
 
-    @functools.wraps(model, updated=())
-    def frozen(*args: Any, **kwargs: Any) -> Any:
+    def frozen(*args: object, **kwargs: object) -> object:
         with Fill(fitted, lambda site: site.get("name") in kept):
             return model(*args, **kwargs)
 
-    return frozen
+    return _checked(fit, frozen, "frozen_model")
 
 
-def _check_frozen_shape(site: dict[str, Any], value: Any) -> None:
+def _check_frozen_shape(site: Message, value: np.ndarray) -> None:
     if site["type"] == "sample":
         shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     else:

@@ -210,12 +210,12 @@ def _sample_gaussian(fit: Fit, params: Values, known: Values) -> Values:
     with float64():
         free, known = jax.tree.map(widen, (unflatten(sampled, vector), known))
         values, log_jacobians, sites = constrain(
-            fit.problem.call_model, sampled, free, params[_CENTRED] > 0, known
+            fit.problem, sampled, free, params[_CENTRED] > 0, known
         )
     values, log_jacobians = narrow((values, log_jacobians))
     draws = {}
     for name, value in values.items():
-        event_dim = sites[name]["fn"].event_dim
+        event_dim = sites[name]["event_dim"]
         share = log_jacobians[name] / np.prod(value.shape[: value.ndim - event_dim])
         draws[name] = numpyro.sample(name, dist.Delta(value, -share, event_dim))
     return draws

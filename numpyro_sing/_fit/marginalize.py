@@ -16,7 +16,17 @@ from tqdm.auto import tqdm
 from .._bound import Options
 from .._hyper import collapsed_likelihood
 from .._jax import contents, float64, has_tracers
-from .._model import Choices, Fill, Site, Structure, Values, digest, placeholder, supplied
+from .._model import (
+    Choices,
+    Fill,
+    Message,
+    Structure,
+    Values,
+    digest,
+    placeholder,
+    split_arguments,
+    supplied,
+)
 from .earlier_state import rebind
 from .engine import Engine
 from .first_state import first_state
@@ -32,10 +42,10 @@ class _Messages(Messenger):
 
     def __enter__(self) -> Any:
         super().__enter__()
-        self.sent: dict[str, Site] = {}
+        self.sent: dict[str, Message] = {}
         return self.sent
 
-    def process_message(self, msg: Any) -> None:
+    def process_message(self, msg: Message) -> None:
         if "name" in msg and (msg["type"] == "param" or msg["name"] not in self.sent):
             self.sent[msg["name"]] = msg
 
@@ -51,7 +61,7 @@ def _run_without_paths(call: Callable[[], Any], structure: Structure) -> Values:
     ) - names
     _refuse_outer_conditions(removed)
 
-    def hidden(site: Site) -> bool:
+    def hidden(site: Message) -> bool:
         if site["type"] == "deterministic":
             return site["name"] not in structure.path_free
         return site["type"] == "sample" and site["name"] in removed
@@ -90,7 +100,12 @@ class _Marginal:
     def __init__(self, model: Callable[..., Any], options: Options) -> None:
         self.engine = Engine(model, options=options)
         self.state: SINGState | None = None
-        self.seen: Any = None
+        self.seen: int | None = None
+
+    def _has_changed(self, state: SINGState, args: tuple, kwargs: dict) -> bool:
+        arguments = split_arguments(args, kwargs, state.structure.passing)
+        problem = self.engine.binder.bind(arguments, state.structure.choices, anew=False)
+        return problem.program.identity != state.structure.source
 
     def _warm_up(self, args: tuple, kwargs: dict) -> SINGState:
         """Chains at the mode for these data, from which every later evaluation starts."""
@@ -99,8 +114,12 @@ class _Marginal:
                 raise ValueError("Call the model of marginalize with concrete arguments first.")
             return self.state
         with jax.core.eval_context():
-            seen = digest(contents([args, kwargs]) + contents(self.engine.binder.model))
-            if self.state is None or seen != self.seen:
+            seen = digest(contents([args, kwargs]))
+            if (
+                self.state is None
+                or seen != self.seen
+                or self._has_changed(self.state, args, kwargs)
+            ):
 
                 def begin(given: Any, choices: Choices | None) -> Run:
                     begun = first_state(

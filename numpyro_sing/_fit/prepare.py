@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array
 
 from .._bound import Options, plan, with_rules
 from .._hyper import can_search_over
-from .._jax import check_agreement, contents, has_tracers
+from .._jax import caller_in_float64, check_agreement, contents, has_tracers
 from .._model import (
     TRACED,
     Arguments,
@@ -24,6 +25,7 @@ from .._model import (
     Structure,
     Survey,
     TermKind,
+    Unplaced,
     Values,
     by_trial_shaped,
     check_padding,
@@ -40,8 +42,7 @@ from .._model import (
 from .._particles import check_particles
 from .._warnings import SINGWarning, warn
 from ..data import TooLargeError
-from ..distributions import Undecided
-from .choosing import first_choices, paths_to_join, refuse_minibatched_grids
+from .choosing import paths_to_join, refuse_minibatched_grids, with_first_grids, with_stand_ins
 from .given import given_paths
 from .scaffolding import with_floors, with_scaffolds
 
@@ -54,28 +55,37 @@ class Prepared(NamedTuple):
     given_paths: dict[str, np.ndarray]
 
 
-def _read(
-    binder: Binder,
-    arguments: Arguments,
-    choices: Choices | None,
-    joining: bool,
-    *rest: Any,
-    **options: Any,
-) -> tuple[Problem, Survey]:
-    """Survey the model, and make the choices that are still open."""
-    choices = choices or Choices()
+def _bind(binder: Binder, arguments: Arguments, choices: Choices, anew: bool) -> Problem:
+    """Bind the model, and choose the inducing points and the grids that are still open."""
     try:
-        problem = binder.bind(arguments, choices, anew=True)
-    except Undecided:
-        choices = first_choices(choices, binder.open_questions(arguments, choices))
-        problem = binder.bind(arguments, choices, anew=True)
-    found = survey(problem, *rest, **options)
-    if joining and not choices.joined and (joined := paths_to_join(problem, found)):
-        cautions = found.structure.cautions
-        problem = binder.bind(arguments, choices.replace(joined=joined), anew=True)
-        found = survey(problem, *rest, **options)
-        found = found._replace(structure=dataclasses.replace(found.structure, cautions=cautions))
-    return problem, found
+        problem = binder.bind(arguments, choices, anew=anew)
+    except Unplaced as gps:
+        problem = binder.bind(arguments, with_stand_ins(choices, gps.states), anew=anew)
+    gridded = with_first_grids(problem)
+    same = gridded == problem.program.choices
+    return problem if same else binder.bind(arguments, gridded, anew=False)
+
+
+def _first_to_bind(
+    binder: Binder, args: tuple, kwargs: dict, ways: Iterable[Passing], choices: Choices, anew: bool
+) -> tuple[Problem, Arguments]:
+    """Bind the model, with the first of these ways of passing its arguments that it accepts."""
+    errors, tried = {}, []
+    for passing in ways:
+        arguments = split_arguments(args, kwargs, passing)
+        if (traced := [leaf is TRACED for leaf in arguments.leaves]) in tried:
+            continue
+        tried.append(traced)
+        try:
+            problem = _bind(binder, arguments, choices, anew)
+        except TooLargeError:
+            raise
+        except Exception as error:
+            errors[passing] = error
+        else:
+            binder.passing = passing
+            return problem, arguments
+    raise errors.get(Passing.AS_GIVEN) or next(iter(errors.values()))
 
 
 def _survey(
@@ -87,27 +97,20 @@ def _survey(
     earlier: Earlier | None,
     choices: Choices | None,
 ) -> tuple[Problem, Survey, Arguments]:
-    """Read the model, with the first way of passing its arguments that it accepts."""
-    errors, tried = {}, []
+    """Bind and survey the model. With ``choices`` and no ``earlier`` fit, a run is going on."""
+    anew = choices is None or earlier is not None
+    ways = earlier.passing if earlier else Passing if anew else (binder.passing,)
+    problem, arguments = _first_to_bind(binder, args, kwargs, ways, choices or Choices(), anew)
     inferred = tuple(name for name in (earlier.sites if earlier else ()) if "_unobserved" in name)
-    for passing in earlier.passing if earlier else Passing:
-        arguments = split_arguments(args, kwargs, passing)
-        if (traced := [leaf is TRACED for leaf in arguments.leaves]) in tried:
-            continue
-        tried.append(traced)
-        try:
-            problem, found = _read(
-                binder, arguments, choices, not earlier, key, given, inferred=inferred
-            )
-        except TooLargeError:
-            raise
-        except Exception as error:
-            errors[passing] = error
-            continue
-        changes: Any = {"passing": passing, "source": problem.program.identity}
-        found = found._replace(structure=dataclasses.replace(found.structure, **changes))
-        return problem, found, arguments
-    raise errors.get(Passing.AS_GIVEN) or next(iter(errors.values()))
+    found, choices = survey(problem, key, given, inferred=inferred), problem.program.choices
+    cautions = found.structure.cautions
+    if not earlier and not choices.joined and (joined := paths_to_join(problem, found)):
+        problem = binder.bind(arguments, choices.replace(joined=joined), anew=False)
+        found = survey(problem, key, given, inferred=inferred)
+    structure = dataclasses.replace(
+        found.structure, cautions=cautions, passing=binder.passing, source=problem.program.identity
+    )
+    return problem, found._replace(structure=structure), arguments
 
 
 def centres(prepared: Prepared, trials: Any = slice(None)) -> dict[str, np.ndarray]:
@@ -238,6 +241,13 @@ def prepare(
     check_rounding([*arguments.given, *held], found.facts["grid"])
     for caution in found.structure.cautions:
         warn(caution, SINGWarning)
+    for name in () if caller_in_float64() else found.structure.redrawn[:1]:
+        warn(
+            f"Site '{name}' reads random numbers from a fixed key. SING works in float64, where "
+            "that key gives other numbers than under Predictive or MCMC. Draw them outside the "
+            "model, or with dtype=jnp.float32 (jnp.int32 for integers).",
+            SINGWarning,
+        )
     given = given if earlier is None else earlier.check(found.structure, kinds=False)
     problem = _locate(problem.replace(structure=found.structure), found.values)
     prepared = Prepared(problem, found, given_paths(found, given))

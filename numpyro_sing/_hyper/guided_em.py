@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
@@ -15,9 +17,10 @@ from numpyro.infer.autoguide import AutoGuide, AutoNormal
 from numpyro.infer.util import compute_log_probs
 from numpyro.optim import optax_to_numpyro
 
-from .._jax import compiled, widen, with_own_arrays
+from .._jax import Traced, apart_from_float32, compiled, from_key_bits, key_bits, widen
 from .._model import (
     Problem,
+    Program,
     Structure,
     Survey,
     Values,
@@ -44,6 +47,7 @@ class GuidedEM(EM):
         super().__init__(step_size, optim or optax_to_numpyro(decaying_adam(0.05, 200)), 1)
         self.guide = guide
         self.guide_sites: Values = {}  # the transforms that constrain them
+        self._traced: weakref.WeakKeyDictionary[Program, Traced] = weakref.WeakKeyDictionary()
 
     def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Any:
         structure = problem.structure
@@ -67,14 +71,27 @@ class GuidedEM(EM):
     def constrained(self, problem: Problem, free: Values, key: Array) -> tuple[Values, Array]:
         hypers = problem.structure.hypers
         own = {hyper.name: free[hyper.name] for hyper in hypers if hyper.name in free}
-        blank = {hyper.name: None for hyper in problem.structure.sampled}
-        values = constrain(problem.call_model, hypers, own, True, blank)[0]
-        args, kwargs = problem.program.arguments(problem.data)
-        guide = handlers.seed(_runnable(self.guide), key)
-        with handlers.block():
-            terms, sites = compute_log_probs(guide, args, kwargs, values | self._guide_params(free))
-        draws = {name: jnp.asarray(sites[name]["value"], float) for name in blank}
-        return values | draws, -sum(terms.values(), jnp.zeros(()))
+        values = constrain(problem, hypers, own, True, {})[0]
+        inputs = problem.data, values | self._guide_params(free)
+        draws, entropy = self._traced_guide(problem, inputs)(key_bits(key), *inputs)
+        return values | draws, entropy
+
+    def _traced_guide(self, problem: Problem, inputs: tuple[list[Array], Values]) -> Traced:
+        """From a key, the data and the parameters to a draw, and minus its log density."""
+
+        def draw(bits: Array, data: list[Array], params: Values) -> tuple[Values, Array]:
+            guide = handlers.seed(self.guide, from_key_bits(bits))
+            with handlers.block():
+                terms, sites = compute_log_probs(guide, *program.arguments.with_data(data), params)
+            names = (hyper.name for hyper in problem.structure.sampled)
+            draws = {name: jnp.asarray(sites[name]["value"], float) for name in names}
+            return draws, -sum(terms.values(), jnp.zeros(()))
+
+        if (program := problem.program) not in self._traced:
+            self._traced[program] = apart_from_float32(
+                lambda: Traced.of(draw, np.zeros(2, np.uint32), *inputs), self.guide
+            )[0]
+        return self._traced[program]
 
     def central_values(self, problem: Problem, state: Any) -> Values:
         return _mean_draw(problem, self.optim.get_params(state.search), learner=self)
@@ -112,9 +129,9 @@ def _guide_parameters(
     guide: Any, problem: Problem, key: Array, given: Values
 ) -> tuple[Values, dict]:
     """The guide's unconstrained starting parameters and their transforms."""
-    args, kwargs = problem.program.arguments(problem.data)
+    args, kwargs = problem.program.arguments.with_data(problem.data)
     sites = trace_with(
-        lambda: _runnable(guide)(*args, **kwargs),
+        lambda: guide(*args, **kwargs),
         lambda site: given.get(site["name"]) if site["type"] == "param" else None,
         key,
     )
@@ -128,8 +145,3 @@ def _guide_parameters(
     transforms = {name: biject_to(support_of(site)) for name, site in found.items()}
     free = {n: transforms[n].inv(jax.tree.map(widen, site["value"])) for n, site in found.items()}
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), free), transforms
-
-
-def _runnable(guide: Any) -> Any:
-    """An autoguide sets itself up when called, so it cannot be copied."""
-    return guide if isinstance(guide, AutoGuide) else with_own_arrays(guide)

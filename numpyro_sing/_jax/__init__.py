@@ -1,17 +1,28 @@
 """All that leans on JAX's insides: precision, compiling, loops, traced programs, devices."""
 
-from .closures import contents, snapshot, with_own_arrays
 from .compiling import compiled, has_tracers, is_tracing, require
-from .degree import degrees
+from .contents import contents, is_users
+from .degree import Degrees, degrees
 from .dependence import Known, compact, summands, trace_reads, worth_knowing
+from .detaching import apart_from_float32, mixes_precisions
 from .devices import as_mesh, by_trial, check_agreement, on_shares, split_trials
+from .digests import digest, numbers_of, program_digest
 from .inlining import inline_for_last
-from .jaxprs import apply_equation, describe_program, interpret
+from .jaxprs import apply_equation, interpret
 from .loops import anywhere, hoist, map_chunks, sum_over
 from .nan_guard import without_nan
 from .options import natively, on_cpu
-from .precision import float64, in_float64, narrow, narrow_draws, rounding_matters, widen
+from .precision import (
+    caller_in_float64,
+    float64,
+    in_float64,
+    narrow,
+    narrow_draws,
+    rounding_matters,
+    widen,
+)
 from .random import as_key, generator, mirrored_normals, new_key, scramble, stream, uniform
+from .recording import ALTERNATIVE, Held, Recording, Replay, Traced, from_key_bits, key_bits, mark
 from .resampling import choose_one, resample
 from .slicing import compute_rows, fixed_values, take_row
 from .threads import side_by_side, small_algebra

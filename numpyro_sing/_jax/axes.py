@@ -1,31 +1,26 @@
 """The axes along which an operation treats each position alone.
 
 Along such a *parallel* axis, entry i of the output reads only entry i of an input. Every other axis
-of an input is taken to be mixed, so an operation that is not listed here mixes everything.
+of an input is taken to be mixed, so an unknown operation mixes everything. Whether an operation is
+elementwise is found from JAX's own batching rule for it.
 """
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn, Primitive
+from jaxtyping import Array, ArrayLike
 
-from .jaxprs import apply_equation
+from .jaxprs import apply_equation, within
 
 AxisMap = dict[int, int]  # from an axis of the output to one of an input
 
-_ELEMENTWISE = frozenset(
-    "abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil "
-    "clamp clz complex conj convert_element_type copy cos cosh device_put digamma div eq eq_to erf "
-    "erf_inv erfc exp exp2 expm1 floor ge gt igamma igammac imag integer_pow is_finite le le_to "
-    "lgamma log log1p log2 logistic lt lt_to max min mul name ne neg nextafter not or polygamma "
-    "population_count pow real reduce_precision regularized_incomplete_beta rem round rsqrt "
-    "select_n sharding_constraint shift_left shift_right_arithmetic shift_right_logical sign sin "
-    "sinh sqrt square stop_gradient sub tan tanh xor zeta".split()
-)
 _DROPPING = frozenset(
     "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reduce_xor "
     "squeeze unstack".split()
@@ -36,14 +31,42 @@ _ALONG = frozenset(
 _ON_MATRICES = frozenset("cholesky eigh lu qr small_matmul svd triangular_solve".split())
 
 
-def _named_axes(params: Any) -> set[int]:
+@functools.lru_cache(maxsize=1024)
+def _batches_to_itself(
+    primitive: Primitive, params: tuple[tuple[str, Hashable], ...], dtypes: tuple[np.dtype, ...]
+) -> bool:
+    """Whether the operation takes scalars, and ``vmap`` of that is the operation itself."""
+
+    def scalar_form(*scalars: Array) -> object:
+        return primitive.bind(*scalars, **dict(params))
+
+    try:
+        found = jax.eval_shape(scalar_form, *(jax.ShapeDtypeStruct((), own) for own in dtypes))
+        vectors = (jax.ShapeDtypeStruct((2,), own) for own in dtypes)
+        (eqn,) = jax.make_jaxpr(jax.vmap(scalar_form))(*vectors).eqns
+    except Exception:  # each primitive has its own way to refuse a shape
+        return False
+    same = eqn.primitive is primitive and eqn.params == dict(params)
+    return same and not any(leaf.shape for leaf in jax.tree.leaves(found))
+
+
+def _is_elementwise(eqn: JaxprEqn) -> bool:
+    out, *others = (var.aval.shape for var in eqn.outvars)
+    aligned = all(var.aval.ndim in (0, len(out)) for var in eqn.invars)
+    if not (out and aligned) or any(shape != out for shape in others) or [*within(eqn)][1:]:
+        return False
+    dtypes = tuple(var.aval.dtype for var in eqn.invars)
+    return _batches_to_itself(eqn.primitive, tuple(eqn.params.items()), dtypes)
+
+
+def _named_axes(params: Mapping[str, int | Sequence[int]]) -> set[int]:
     found = next(
         params[key] for key in ("axes", "axis", "dimensions", "dimension") if key in params
     )
     return set(np.atleast_1d(found).tolist())
 
 
-def _without(rank: int, *axes: Any) -> list[int]:
+def _without(rank: int, *axes: Collection[int]) -> list[int]:
     return [axis for axis in range(rank) if not any(axis in group for group in axes)]
 
 
@@ -59,7 +82,7 @@ def reshape_groups(old: Sequence[int], new: Sequence[int]) -> list[tuple[list[in
     return groups
 
 
-def gather_axes(eqn: Any) -> tuple[list[int], dict[int, int]]:
+def gather_axes(eqn: JaxprEqn) -> tuple[list[int], dict[int, int]]:
     """The output's axes that follow the indices; and for each other, the operand's axis."""
     numbers, operand = eqn.params["dimension_numbers"], eqn.invars[0].aval
     kept = _without(operand.ndim, numbers.collapsed_slice_dims, numbers.operand_batching_dims)
@@ -67,14 +90,14 @@ def gather_axes(eqn: Any) -> tuple[list[int], dict[int, int]]:
     return batch, dict(zip(numbers.offset_dims, kept, strict=True))
 
 
-def _gather(eqn: Any) -> list[AxisMap]:
+def _gather(eqn: JaxprEqn) -> list[AxisMap]:
     numbers, (batch, windows) = eqn.params["dimension_numbers"], gather_axes(eqn)
     operand = {out: axis for out, axis in windows.items() if axis not in numbers.start_index_map}
     pairs = zip(numbers.start_indices_batching_dims, numbers.operand_batching_dims, strict=True)
     return [operand | {batch[i]: axis for i, axis in pairs}, {a: i for i, a in enumerate(batch)}]
 
 
-def _scatter(eqn: Any) -> list[AxisMap]:
+def _scatter(eqn: JaxprEqn) -> list[AxisMap]:
     numbers, (operand, _, updates) = eqn.params["dimension_numbers"], (v.aval for v in eqn.invars)
     kept = _without(operand.ndim, numbers.inserted_window_dims, numbers.operand_batching_dims)
     windows = {
@@ -91,7 +114,7 @@ def _scatter(eqn: Any) -> list[AxisMap]:
     return [{axis: axis for axis in windows}, batch, windows]
 
 
-def _product(eqn: Any) -> list[AxisMap]:
+def _product(eqn: JaxprEqn) -> list[AxisMap]:
     maps, free = [], len(eqn.params["dimension_numbers"][1][0])
     for var, inner, batch in zip(eqn.invars, *eqn.params["dimension_numbers"], strict=True):
         own = _without(var.aval.ndim, inner, batch)
@@ -100,15 +123,15 @@ def _product(eqn: Any) -> list[AxisMap]:
     return maps
 
 
-def _candidates(eqn: Any, shapes: list[Any], out: Any) -> list[AxisMap]:
+def _candidates(
+    eqn: JaxprEqn, shapes: list[tuple[int, ...]], out: tuple[int, ...]
+) -> list[AxisMap]:
     name, params, rank = eqn.primitive.name, eqn.params, len(out)
 
-    def same(axes: Any) -> list[AxisMap]:
+    def same(axes: Collection[int]) -> list[AxisMap]:
         return [{axis: axis for axis in axes if shape} for shape in shapes]
 
-    if name in _ELEMENTWISE or name in ("slice", "dynamic_slice", "tile"):
-        return same(range(rank))
-    if name == "bitcast_convert_type" and shapes[0] == out:
+    if name in ("slice", "dynamic_slice", "tile") or _is_elementwise(eqn):
         return same(range(rank))
     if name == "dynamic_update_slice":
         return same([axis for axis in range(rank) if shapes[1][axis] == out[axis]])
@@ -144,14 +167,16 @@ def _candidates(eqn: Any, shapes: list[Any], out: Any) -> list[AxisMap]:
     return rule(eqn) if rule else [{} for _ in shapes]
 
 
-def parallel_axes(eqn: Any) -> list[AxisMap]:
+def parallel_axes(eqn: JaxprEqn) -> list[AxisMap]:
     """For each input, its parallel axes. They are the same for all of an equation's outputs."""
     shapes, out = [var.aval.shape for var in eqn.invars], eqn.outvars[0].aval.shape
     maps = zip(_candidates(eqn, shapes, out), shapes, strict=True)
     return [{a: b for a, b in axes.items() if shape[b] == out[a] > 1} for axes, shape in maps]
 
 
-def apply_shortened(eqn: Any, inputs: Sequence[Any], short: Any, **params: Any) -> list[Any]:
+def apply_shortened(
+    eqn: JaxprEqn, inputs: Sequence[ArrayLike], short: Collection[int], **params: object
+) -> list[Array]:
     """Apply an equation to inputs cut so that the output's ``short`` axes have length one."""
     name, own = eqn.primitive.name, jnp.shape(inputs[0])
     shape = tuple(1 if axis in short else n for axis, n in enumerate(eqn.outvars[0].aval.shape))

@@ -6,15 +6,15 @@ is an upper bound: whatever is not recognised as polynomial has infinite degree.
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 
-from .jaxprs import called, interpret, scan_layout
+from .jaxprs import Program, called, interpret, scan_layout, within
 
 _LINEAR = frozenset(
     "add add_any sub neg broadcast_in_dim reshape transpose squeeze slice rev concatenate stack "
@@ -34,7 +34,7 @@ _LINEAR_IN = {
 }
 
 
-def equation_degree(eqn: Any, inputs: list[float]) -> float:
+def equation_degree(eqn: JaxprEqn, inputs: list[float]) -> float:
     name = eqn.primitive.name
     if name in _LINEAR:
         return max(inputs)
@@ -53,8 +53,8 @@ def equation_degree(eqn: Any, inputs: list[float]) -> float:
     return inputs[0] * power if power is not None and power >= 1 and power % 1 == 0 else math.inf
 
 
-def output_degrees(program: Any, inputs: Sequence[float]) -> list[float]:
-    def rule(eqn: Any, degrees: list[float]) -> list[float]:
+def output_degrees(program: Program, inputs: Sequence[float]) -> list[float]:
+    def rule(eqn: JaxprEqn, degrees: list[float]) -> list[float]:
         if any(degrees) and (inner := called(eqn)) is not None:
             found = output_degrees(inner, degrees)
             opaque = (
@@ -73,7 +73,7 @@ def output_degrees(program: Any, inputs: Sequence[float]) -> list[float]:
     return interpret(program, inputs, rule, lambda _: 0)
 
 
-def settled_degrees(scan: Any, inputs: Sequence[float]) -> list[float]:
+def settled_degrees(scan: JaxprEqn, inputs: Sequence[float]) -> list[float]:
     """The degrees of the inputs of a scan's body, after any number of steps."""
     (start, count), found = scan_layout(scan), list(inputs)
     for step in itertools.count():
@@ -86,13 +86,31 @@ def settled_degrees(scan: Any, inputs: Sequence[float]) -> list[float]:
     return found
 
 
-def degrees(function: Callable[[dict], Any], inputs: dict) -> Callable[..., Any]:
-    """Trace once; the result maps keys of ``inputs`` to the joint degree of each output in them."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+class Degrees:
+    """Traces a function of a dict once, and then answers questions about each of its outputs."""
 
-    def in_terms_of(*keys: Any) -> Any:
-        seeds = {k: jax.tree.map(lambda _, k=k: int(k in keys), v) for k, v in inputs.items()}
-        outputs = output_degrees(traced, jax.tree.leaves(seeds))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    def __init__(self, function: Callable[[dict], object], inputs: dict) -> None:
+        self._program, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+        self._results = jax.tree.structure(shapes)
+        self._keys = [path[0].key for path, _ in jax.tree.leaves_with_path(inputs)]
+        self._found: dict[frozenset[Hashable], list[float]] = {}
 
-    return in_terms_of
+    def __call__(self, *keys: Hashable) -> Any:
+        """The joint degree of each output in the inputs with these keys."""
+        if (chosen := frozenset(keys)) not in self._found:
+            seeds = [int(key in chosen) for key in self._keys]
+            self._found[chosen] = output_degrees(self._program, seeds)
+        return jax.tree.unflatten(self._results, self._found[chosen])
+
+    def through(self, test: Callable[[JaxprEqn], bool]) -> Any:
+        """Whether each output is computed by way of an equation that passes ``test``."""
+
+        def rule(eqn: JaxprEqn, flags: list[bool]) -> list[bool]:
+            return [any(flags) or any(map(test, within(eqn)))] * len(eqn.outvars)
+
+        flags = interpret(self._program, [False] * len(self._keys), rule, lambda _: False)
+        return jax.tree.unflatten(self._results, flags)
+
+
+def degrees(function: Callable[[dict], object], inputs: dict) -> Degrees:
+    return Degrees(function, inputs)

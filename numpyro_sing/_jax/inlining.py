@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from .degree import output_degrees, settled_degrees
 from .jaxprs import apply_equation, called, interpret, scan_layout
@@ -27,11 +28,11 @@ def _arrays(values: Sequence[_Value]) -> list[Any]:
     return [value.array for value in values]
 
 
-def _run(program: Any, inputs: Sequence[_Value]) -> list[_Value]:
+def _run(program: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
     return interpret(program, inputs, _rule, lambda array: _Value(array, False))
 
 
-def _rule(eqn: Any, inputs: list[_Value]) -> list[_Value]:
+def _rule(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
     moves = any(value.moves for value in inputs)
     if moves and (inner := called(eqn)) is not None:
         return _run(inner, inputs)
@@ -57,7 +58,7 @@ def _select(which: _Value, cases: Sequence[_Value]) -> _Value:
     return _Value(chosen, which.moves or any(case.moves for case in cases))
 
 
-def _scan(eqn: Any, inputs: list[_Value]) -> list[_Value] | None:
+def _scan(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
     body, length, (start, count) = eqn.params["jaxpr"], eqn.params["length"], scan_layout(eqn)
     moving = [bool(degree) for degree in settled_degrees(eqn, [v.moves for v in inputs])]
     carried = [flag and start <= i < start + count for i, flag in enumerate(moving)]
@@ -84,7 +85,7 @@ def _scan(eqn: Any, inputs: list[_Value]) -> list[_Value] | None:
     return [_Value(new if moves else old, moves) for new, old, moves in ends] + rows
 
 
-def _unrolled(eqn: Any, inputs: list[_Value]) -> list[_Value]:
+def _unrolled(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
     (start, count), order = scan_layout(eqn), -1 if eqn.params["reverse"] else 1
     carry, rows = inputs[start : start + count], []
     for i in range(eqn.params["length"])[::order]:
@@ -96,7 +97,7 @@ def _unrolled(eqn: Any, inputs: list[_Value]) -> list[_Value]:
     return carry + [_Value(jnp.stack(_arrays(c)), any(v.moves for v in c)) for c in columns]
 
 
-def inline_for_last(program: Any) -> Any:
+def inline_for_last(program: ClosedJaxpr) -> Any:
     """The program, with plain operations wherever its last input reaches."""
 
     def flat(*arrays: Any) -> list[Any]:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+Program = Jaxpr | ClosedJaxpr
 _CALLS = {
     "jit": "jaxpr",
     "checkpoint": "jaxpr",
@@ -19,19 +19,19 @@ _CALLS = {
 }
 
 
-def apply_equation(eqn: Any, inputs: Sequence[Any], **changed: Any) -> list[Any]:
+def apply_equation(eqn: JaxprEqn, inputs: Sequence[Any], **changed: Any) -> list[Any]:
     """Compute an equation's outputs, with some of its parameters ``changed``."""
     with eqn.ctx.manager:
         found = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params | changed))
     return found if eqn.primitive.multiple_results else [found]
 
 
-def called(eqn: Any) -> Any:
+def called(eqn: JaxprEqn) -> Any:
     """The program that an equation merely calls, or ``None``."""
     return eqn.params.get(_CALLS.get(eqn.primitive.name))
 
 
-def scan_layout(eqn: Any) -> tuple[int, int]:
+def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
     """The numbers of a scan's constants and carries, which come before its scanned inputs."""
     body = eqn.params["jaxpr"]
 
@@ -42,7 +42,7 @@ def scan_layout(eqn: Any) -> tuple[int, int]:
     return unstacked(eqn.invars, body.in_avals) - carries, carries
 
 
-def live_equations(program: Any, outputs: Sequence[Any] | None = None) -> list[Any]:
+def live_equations(program: Program, outputs: Sequence[Any] | None = None) -> list[Any]:
     """In order, the equations that have effects or that the outputs depend on."""
     jaxpr = getattr(program, "jaxpr", program)
     needed, equations = set(map(id, jaxpr.outvars if outputs is None else outputs)), []
@@ -54,7 +54,7 @@ def live_equations(program: Any, outputs: Sequence[Any] | None = None) -> list[A
 
 
 def interpret(
-    program: Any,
+    program: Program,
     inputs: Sequence[Any],
     rule: Callable[[Any, list[Any]], Sequence[Any]] = apply_equation,
     constant: Callable[[Any], Any] = lambda value: value,
@@ -76,26 +76,30 @@ def interpret(
     return list(map(read, jaxpr.outvars if outputs is None else outputs))
 
 
-def describe_program(program: Any) -> list[Any]:
-    """Text and arrays that are equal for two programs only if they compute the same."""
-    parts: list[Any] = []
+def with_programs(eqn: JaxprEqn, change: Callable[[Program], Program]) -> dict[str, object]:
+    """Those parameters of an equation that differ once ``change`` is applied to their programs."""
 
-    def note(value: Any) -> int:
-        parts.append(value)
-        return len(parts)
+    def changed(value: object) -> object:
+        if isinstance(value, Program):
+            return change(value)
+        if not isinstance(value, tuple):
+            return value
+        items = list(map(changed, value))
+        same = all(new is old for new, old in zip(items, value, strict=True))
+        return value if same else getattr(value, "_make", tuple)(items)
 
-    def setting(value: Any) -> Any:
-        if hasattr(value, "eqns"):
-            return note(describe_program(value))
-        if isinstance(value, tuple):
-            return [setting(item) for item in value]
-        return re.sub(r"0x[0-9a-f]+", "", repr(value))
+    return {name: new for name, old in eqn.params.items() if (new := changed(old)) is not old}
 
-    def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
-        settings = {name: setting(value) for name, value in eqn.params.items()}
-        number = note(f"{eqn.primitive.name}{inputs}{settings}")
-        return [(number, i) for i in range(len(eqn.outvars))]
 
-    jaxpr = getattr(program, "jaxpr", program)
-    note(str(interpret(program, [note(str(var.aval)) for var in jaxpr.invars], rule, note)))
-    return parts
+def within(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
+    """An equation, and all those in its programs at any depth."""
+    yield eqn
+    for value in eqn.params.values():
+        for inner in value if isinstance(value, tuple) else (value,):
+            if isinstance(inner, Program):
+                yield from all_equations(inner)
+
+
+def all_equations(program: Program) -> Iterator[JaxprEqn]:
+    for eqn in program.eqns:
+        yield from within(eqn)

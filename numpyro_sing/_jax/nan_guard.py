@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .jaxprs import apply_equation, called, interpret
@@ -30,10 +31,10 @@ def without_nan(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Arr
         met.append(jnp.isnan(value).any())
         return jnp.where(jnp.isnan(value), 1, value)
 
-    def run(program: Any, inputs: list[Any]) -> list[Any]:
+    def run(program: ClosedJaxpr, inputs: list[Any]) -> list[Any]:
         return interpret(program, inputs, rule, lambda value: (value, False))
 
-    def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
+    def rule(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
         values, moves = [value for value, _ in inputs], any(flag for _, flag in inputs)
         if moves and eqn.primitive.name == "jit":
             return run(called(eqn), inputs)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,9 +17,27 @@ _ROUNDED = 1e-13  # a relative spread under this is that of a constant, computed
 _SHORT = 4  # rows; an array with no more is not taken for a path
 
 
-def float64() -> Any:
+class _Caller(threading.local):
+    wide: bool | None = None  # its precision, while this thread is inside ``float64``
+
+
+_CALLER = _Caller()
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
     """A context in which this thread computes in float64."""
-    return jax.enable_x64(True)
+    outer, _CALLER.wide = _CALLER.wide, caller_in_float64()
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _CALLER.wide = outer
+
+
+def caller_in_float64() -> bool:
+    """Whether the code that called the package computes in float64 itself."""
+    return in_float64() if _CALLER.wide is None else _CALLER.wide
 
 
 def in_float64() -> bool:

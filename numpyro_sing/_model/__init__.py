@@ -1,7 +1,8 @@
 """Reading a model: its sites, what each term reads, coordinates, why it cannot be evaluated."""
 
+from .._jax import digest
 from .arguments import TRACED, Arguments, split_arguments
-from .binder import Binder
+from .binder import Binder, warn_if_changed
 from .choices import Choices, Member, columns_of
 from .coordinates import (
     constrain,
@@ -9,22 +10,23 @@ from .coordinates import (
     per_coordinate,
     pull_back,
     standardize,
-    support_of,
     to_values,
     unflatten,
 )
-from .digests import digest, same_stamp, stamp
 from .drives import as_members
 from .effects import at_effects, find_effects, stack_effects, with_effects
 from .failure import POSITIVE_REMEDY, explain, support_hint
-from .first_trace import observed_data
 from .locality import locate
 from .one_time import likelihood_at_one_time
 from .outline import Outline, first_extent, outlines
+from .priors import support_of
 from .probes import Probe, check_padding, needs_nan_guard
 from .problem import Layout, Problem, Program, Values
+from .recorder import Unplaced, record
+from .replay import Sites
 from .rounding import check_rounding
-from .sites import Fill, Site, is_imputation, placeholder, supplied, trace_with
+from .sites import Fill, Message, is_imputation, placeholder, supplied, trace_with
+from .stamps import same_stamp, stamp
 from .structure import (
     Passing,
     Path,
@@ -36,4 +38,4 @@ from .structure import (
     by_trial_shaped,
 )
 from .survey import Survey, check_survey, survey
-from .terms import Reading, constant_terms, initial_term, read, term_entries
+from .terms import Reading, constant_terms, initial_term, observed_data, read, term_entries

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike
 
 from .._jax import has_tracers, widen
 from ..data import as_array, is_array_like, require_memory
@@ -16,13 +18,24 @@ TRACED = object()
 
 
 class Arguments(NamedTuple):
-    tree: Any
-    leaves: list[Any]  # with TRACED in the places of the data
+    """The positional and keyword arguments of a model, as one flattened pytree."""
+
+    tree: PyTreeDef
+    leaves: list[object]  # with TRACED in the places of the data
     data: list[Array]
-    given: list[Any]  # the data as they came
+    given: list[ArrayLike]  # the data as they came
+
+    @property
+    def bare(self) -> Arguments:
+        return self._replace(data=[], given=[])
+
+    def with_data(self, data: Iterable[Array]) -> tuple[tuple, dict]:
+        traced = iter(data)
+        leaves = [next(traced) if leaf is TRACED else leaf for leaf in self.leaves]
+        return jax.tree.unflatten(self.tree, leaves)
 
 
-def _is_plain(leaf: Any) -> bool:
+def _is_plain(leaf: object) -> bool:
     """Whether a traced array means what ``leaf`` does. A data frame's ``mean`` does not."""
     plain = type(leaf) is np.ndarray and leaf.dtype.kind != "O" and is_array_like(leaf)
     return plain or isinstance(leaf, float | np.floating | jax.Array)

@@ -2,91 +2,87 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
-
-from .._jax import contents, describe_program, has_tracers, snapshot, with_own_arrays
-from ..distributions import Answers, GridFacts, Question, cuts_at
+from .._jax import contents, digest
+from .._warnings import SINGWarning, warn
 from .arguments import Arguments
 from .choices import Choices
-from .digests import digest
-from .first_trace import everything, first_trace
 from .problem import Problem, Program
+from .recorder import ModelTrace, record
+from .structure import Passing
 
-_PROGRAMS_KEPT = 4  # forms of arguments whose compiled code a SING holds on to
-_MARKS_KEPT = 64  # states of a model that are recognised without tracing it
+_KEPT = 4  # forms of a model and its arguments whose programs a SING holds on to
+
+
+def _traces(
+    model: Callable[..., object], arguments: Arguments, choices: Choices
+) -> tuple[ModelTrace, ...]:
+    """With minibatches there is a second, of all trials, from which results are computed."""
+    first = record(model, arguments, choices)
+    if not any("sizes" in statement.facts for statement in first.statements.values()):
+        return (first,)
+    return first, record(model, arguments, choices, whole=True)
 
 
 class Binder:
-    def __init__(self, model: Callable[..., Any]) -> None:
+    """A model, and the programs that it has lately been traced to."""
+
+    def __init__(self, model: Callable[..., object]) -> None:
         self.model = model
-        self._programs: dict[Any, Program] = {}
-        self._marks: dict[Any, Any] = {}
+        self.passing = Passing.TRACED  # the way of passing arguments that it last accepted
+        self._programs: dict[Hashable, Program] = {}
+        self._traces: dict[Hashable, tuple[ModelTrace, ...]] = {}
 
     def bind(self, arguments: Arguments, choices: Choices, *, anew: bool) -> Problem:
-        """Trace the model to see whether it has changed.
+        """Run the model to see whether it has changed.
 
         Without ``anew``, do so only if something that it is seen to refer to has.
         """
         form = arguments.tree, tuple((array.shape, array.dtype) for array in arguments.data)
-        static = digest([*contents(arguments.leaves), choices.number])
-        mark = form, static, digest(contents(self.model))
-        if anew or (key := self._marks.get(mark)) not in self._programs:
-            parts = self._describe(arguments, choices)
-            key = form, digest([static, *parts])
-            self._marks = dict(list(self._marks.items())[-_MARKS_KEPT:]) | {mark: key}
-            if key not in self._programs:
-                self._add(key, arguments, choices, parts)
-        return Problem(self._programs[key], arguments.data)
+        recorded = Choices(points=choices.points, euler=choices.euler).number
 
-    def open_questions(self, arguments: Arguments, choices: Choices) -> dict[str, Any]:
-        """The facts behind each statement that ``choices`` leave undecided."""
-        facts: dict[str, Any] = {}
+        def appearance() -> tuple[Hashable, int, int, int]:
+            return form, recorded, digest(contents(arguments.leaves)), digest(contents(self.model))
 
-        def provisional(name: str, question: Question) -> Any:
-            facts[name] = question.facts
-            if not isinstance(question.facts, GridFacts):
-                return NotImplemented
-            return cuts_at(np.ones(question.facts.times.shape[-1] - 1))
-
-        model = Answers(choices.applied_to(snapshot(self.model)), provisional)
-        program = Program(model, arguments._replace(leaves=snapshot(arguments.leaves)), Choices())
-
-        def run(data: list[Array]) -> dict[str, Any]:
-            first_trace(Problem(program, data), None, {})
-            return facts
-
-        return jax.device_get(jax.jit(run)(arguments.data))
-
-    def _describe(self, arguments: Arguments, choices: Choices) -> list[Any]:
-        own = arguments._replace(leaves=snapshot(arguments.leaves))
-        # Only the first run is of the model itself, whose side effects then happen once.
-        live = Program((snapshot if self._programs else with_own_arrays)(self.model), own, choices)
-        names: list[str] = []
-
-        def run(data: list[Array]) -> list[Any]:
-            arrays, names[:] = everything(Problem(live, data))
-            return [leaf for leaf in jax.tree.leaves(arrays) if hasattr(leaf, "dtype")]
-
-        return jax.tree.leaves(describe_program(jax.make_jaxpr(run)(arguments.data))) + names
-
-    def _add(self, key: Any, arguments: Arguments, choices: Choices, parts: list[Any]) -> None:
-        own = arguments._replace(leaves=snapshot(arguments.leaves))
-        self._programs[key] = program = Program(snapshot(self.model), own, choices, key[1])
-        arrays = (
-            a
-            for a in parts
-            if np.ndim(a) and not has_tracers(a) and jnp.issubdtype(a.dtype, jnp.floating)
-        )
-        program.constants = [np.array(array) for array in arrays]
-        for stale in list(self._programs)[:-_PROGRAMS_KEPT]:
+        if anew or (seen := appearance()) not in self._traces:
+            traces = _traces(self.model, arguments, choices)
+            self._traces.pop(seen := appearance(), None)  # running it may have changed that
+            self._traces = dict([*self._traces.items(), (seen, traces)][-_KEPT:])
+        traces = self._traces[seen]
+        identity = digest([seen[2], choices.number, *(trace.digest for trace in traces)])
+        program = self._programs.pop((form, identity), None) or Program(traces, choices, identity)
+        program.model, program.arguments, program.appearance = self.model, arguments.bare, seen[2:]
+        self._programs[form, identity] = program
+        for stale in list(self._programs)[:-_KEPT]:
             self._programs.pop(stale).compiled.clear()
+        return Problem(program, arguments.data)
 
     def release(self) -> None:
         for program in self._programs.values():
             program.compiled.clear()
+
+
+def warn_if_changed(problem: Problem, user: str, *, anew: bool = False) -> None:
+    """For a ``user`` that is about to run the model's Python, as if it were the fitted model."""
+    program = problem.program
+    arguments, model = program.appearance
+    if not anew and digest(contents(program.model)) == program.last_checked:
+        return
+    if digest(contents(program.arguments.leaves)) != arguments:  # a run would tell nothing
+        same = digest(contents(program.model)) == model
+    else:
+        try:
+            now = record(
+                program.model, program.arguments._replace(data=problem.data), program.choices
+            )
+            same = now.digest == program.traces[0].digest
+        except Exception:
+            same = False
+    program.last_checked = digest(contents(program.model))
+    if not same:
+        warn(
+            f"The model has changed since it was fitted, and {user} runs it as it is now. Restore "
+            "the globals or attributes that it reads, or fit it again.",
+            SINGWarning,
+        )

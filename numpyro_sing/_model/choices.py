@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from numpyro.primitives import Messenger
 
+from .._jax import digest
 from ..distributions import Answers, Cuts, LatentSDE, dynamics_of, with_dynamics
-from .digests import digest
 
 
 class Member(NamedTuple):

@@ -12,16 +12,21 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .._jax import compute_rows, fixed_values, inline_for_last, trace_reads
-from ..distributions import Drive, Dynamics, dynamics_of
+from .._jax import (
+    compute_rows,
+    digest,
+    fixed_values,
+    inline_for_last,
+    interpret,
+    trace_reads,
+    worth_knowing,
+)
+from ..distributions import Cuts, Drive, Dynamics, join_dynamics
 from .choices import Member, columns_of, joint_name
 from .problem import Problem, Values
-from .sites import Site, supplied, trace_at
+from .replay import Sites, sites_at
+from .sites import supplied
 from .structure import Path, PathKind
-
-
-def path_sites(sites: dict[str, Site]) -> dict[str, Dynamics]:
-    return {n: dynamics_of(site["fn"]) for n, site in sites.items() if site.get("role") == "path"}
 
 
 def _rows(sde: Dynamics) -> tuple[Any, Any]:
@@ -36,7 +41,7 @@ def _rows(sde: Dynamics) -> tuple[Any, Any]:
 
 def _all_else(sde: Dynamics) -> list[Any]:
     """What a path's law reads besides those rows and its own state."""
-    step = jax.tree.map(lambda leaf: leaf[0, 0], sde.items(sde.batch_shape))
+    step = sde.first_step()
     step = step._replace(
         **jax.tree.map(jnp.ones_like, {"inputs": step.inputs, "forcing": step.forcing})
     )
@@ -60,7 +65,7 @@ def _program(
     def run(*arrays: Array) -> list[Any]:
         data, given = jax.tree.unflatten(tree, arrays[:-1])
         given |= {name: arrays[-1][..., own] for name, own in columns_of(members).items()}
-        sdes = path_sites(trace_at(Problem(problem.program, data), given))
+        sdes = sites_at(Problem(problem.program, data), given).dynamics
         return [of(sdes[member.name]) for member in members]
 
     cache, key = problem.program.compiled, ("drive", of, joint_name(members), tree, *shapes)
@@ -72,34 +77,65 @@ def _program(
     return cache[key][0], inputs, cache[key][1]
 
 
+def _held_cuts(problem: Problem, members: Sequence[Member]) -> list[Cuts | None]:
+    """For each driven member, its grid if that holds its inputs over several steps."""
+    choices, names = problem.program.choices, (m.name for m in members if m.driven)
+    each = ((name, choices.grids.get(name)) for name in (n.removesuffix("_grid") for n in names))
+    return [
+        cuts if cuts is not None and (name in choices.revisable or cuts.fraction.any()) else None
+        for name, cuts in each
+    ]
+
+
 def as_members(
     problem: Problem, values: Values, paths: Sequence[Path]
 ) -> tuple[Member, ...] | None:
-    """``None`` unless each path's step reads the others at its start alone, if at all."""
+    """``None`` unless each path's step reads the others at its start alone, if at all.
+
+    With ``max_step``, it may read them at the last of the given times instead.
+    """
     members = [Member(path.name, path.dim, path.kind == PathKind.DRIVEN) for path in paths]
     shape = paths[0].trials, paths[0].size, sum(path.dim for path in paths)
-    numbers = np.arange(paths[0].points, dtype=np.int32).reshape(*shape[:2], 1)
-    for of, allowed in ((_all_else, -1), (_rows, numbers)):
-        program = _program(problem, values, members, shape, of)[0]
-        reads = trace_reads(program, numbers, {})
+    numbers = starts = np.arange(paths[0].points, dtype=np.int32).reshape(*shape[:2], 1)
+    held = _held_cuts(problem, members)
+    if len({digest(cuts or ()) for cuts in held}) > 1:
+        return None
+    if held and (cuts := held[0]) is not None:
+        latest = np.take_along_axis(cuts.kept, cuts.interval, -1)
+        latest = np.broadcast_to(latest, (*paths[0].batch_shape, shape[1]))
+        starts = numbers[:, :1] + latest.reshape(numbers.shape)
+    for of, allowed in ((_all_else, -1), (_rows, starts)):
+        program, inputs, _ = _program(problem, values, members, shape, of)
+        indices = worth_knowing(program, [False] * len(inputs), zeros=False)
+        found = interpret(program, [None] * (len(inputs) + 1), outputs=indices)
+        reads = trace_reads(
+            program, numbers, dict(zip(indices, map(np.asarray, found), strict=True))
+        )
         for var in (var for var in program.jaxpr.outvars if not isinstance(var, Literal)):
             if var in reads and not all(np.all((r < 0) | (r == allowed)) for r in reads[var][:2]):
                 return None
     return tuple(members)
 
 
-def drive_of(problem: Problem, sites: dict[str, Site], members: Sequence[Member]) -> Drive | None:
-    if not any(member.driven for member in members):
-        return None
-    values = {name: supplied(site) for name, site in sites.items() if site.get("role") == "hyper"}
+def _drive(problem: Problem, sites: Sites, members: Sequence[Member]) -> Drive:
+    values = {name: supplied(site) for name, site in sites.with_role("hyper").items()}
     fn = sites[members[0].name]["fn"]
     shape = math.prod(fn.batch_shape), fn.event_shape[0], sum(member.dim for member in members)
     program, inputs, form = _program(problem, values, members, shape, _rows)
     fixed = fixed_values(program, inputs)
 
-    def drive(place: Array, state: Array) -> Any:
+    def drive(place: Array, state: Array) -> list[tuple[object, Array | None]]:
         index = {0: place[0], 1: place[1]}
         rows = compute_rows(program, fixed, [(var, index) for var in program.jaxpr.outvars], state)
         return jax.tree.unflatten(form, [row[0, 0] for row in rows])
 
     return drive
+
+
+def joined(problem: Problem, sites: Sites, members: Sequence[Member]) -> Dynamics:
+    """The dynamics of several sites as those of one path."""
+    name, parts = joint_name(members), [sites.dynamics[member.name] for member in members]
+    if not (driven := [i for i, member in enumerate(members) if member.driven]):
+        return join_dynamics(name, parts, None)
+    drive, cuts = _drive(problem, sites, members), _held_cuts(problem, members)[0]
+    return join_dynamics(name, parts, drive, cuts, sum(m.dim for m in members[: driven[-1]]))

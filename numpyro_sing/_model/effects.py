@@ -16,10 +16,9 @@ from jaxtyping import Array
 
 from .._jax import compiled, inline_for_last, trace_reads
 from .coordinates import constrain
-from .digests import stamp
 from .locality import TermProgram, known_values
 from .problem import Problem, Values
-from .sites import attached
+from .stamps import stamp
 from .structure import Hyper, Structure, by_trial_shaped
 from .terms import read, term_entries
 
@@ -37,8 +36,8 @@ def with_effects(problem: Problem, values: Values, stacked: Array) -> tuple[Valu
     free = {e.name: part.reshape(e.shapes[0]) for e, part in zip(effects, parts, strict=True)}
     if not (bounded := [effect.name for effect in effects if effect.bounded]):
         return values | free, jnp.zeros(trials)
-    own, _, sites = constrain(problem.call_model, effects, free, True, values)
-    terms = (attached(sites[name]).reshape(trials, -1).sum(1) for name in bounded)
+    own, _, sites = constrain(problem, effects, free, True, values)
+    terms = (sites[name]["log_jacobian"].reshape(trials, -1).sum(1) for name in bounded)
     return values | own, functools.reduce(jnp.add, terms)
 
 

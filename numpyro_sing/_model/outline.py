@@ -14,7 +14,7 @@ from .._jax import compiled
 from ..chain import matmul
 from ..chain.linalg import transpose
 from ..distributions import REAL, Dynamics, split_first
-from .coordinates import typical_value
+from .priors import typical_value
 from .problem import Problem, Values
 from .terms import read
 

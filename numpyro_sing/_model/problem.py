@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from .arguments import TRACED, Arguments
+from .arguments import Arguments
 from .choices import Choices
+from .recorder import ModelTrace
 from .structure import Structure
 
 Values = dict[str, Any]
@@ -19,20 +20,24 @@ Values = dict[str, Any]
 
 @jax.tree_util.register_static
 class Program:
-    """A model with those of its arguments that are not traced, and its compiled functions."""
+    """A model's traced program, what was chosen for it, and its compiled functions.
 
-    def __init__(
-        self, model: Callable[..., Any], arguments: Arguments, choices: Choices, identity: int = 0
-    ) -> None:
-        self.model, self.choices, self.identity = model, choices, identity
-        self._tree, self._leaves = arguments.tree, arguments.leaves
-        self.compiled: dict[Any, Any] = {}
-        self.constants: list[np.ndarray] = []  # the arrays that the model's density closes over
+    Only what must run Python again uses ``model`` and ``arguments``, which are the user's own.
+    """
 
-    def arguments(self, data: list[Array]) -> tuple[tuple, dict]:
-        traced = iter(data)
-        leaves = [next(traced) if leaf is TRACED else leaf for leaf in self._leaves]
-        return jax.tree.unflatten(self._tree, leaves)
+    model: Callable[..., object]
+    arguments: Arguments  # without the data
+    appearance: tuple[int, int]  # digests of what those two referred to when they were bound
+
+    def __init__(self, traces: tuple[ModelTrace, ...], choices: Choices, identity: int = 0) -> None:
+        self.traces, self.choices, self.identity = traces, choices, identity
+        self.compiled: dict[Hashable, Any] = {}
+        self.last_checked: int | None = None  # the model's digest in ``warn_if_changed``
+
+    @property
+    def constants(self) -> list[np.ndarray]:
+        """The arrays that the model closes over."""
+        return self.traces[0].constants
 
 
 class Layout(NamedTuple):
@@ -75,6 +80,7 @@ class Problem:
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
 
-    def call_model(self) -> Any:
-        args, kwargs = self.program.arguments(self.data)
-        return self.program.choices.applied_to(self.program.model)(*args, **kwargs)
+    @property
+    def call_model(self) -> Problem:
+        """The problem itself, as the learners pass it to ``constrain``."""
+        return self

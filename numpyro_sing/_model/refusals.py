@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import inspect
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from ..distributions import unwrap
-from .sites import Site
+from .._jax import Degrees, contents, is_users
+from .replay import Site
 from .structure import Minibatch, Path
 from .terms import Reading
 
 
 def find_minibatch(sites: dict[str, Site]) -> Minibatch | None:
     plates = [site for site in sites.values() if site.get("role") == "plate"]
-    batch = Minibatch(plates[0]["name"], *plates[0]["args"]) if plates else None
+    batch = Minibatch(plates[0]["name"], *plates[0]["sizes"]) if plates else None
     for name, site in sites.items():
         if site["type"] != "sample" or "role" not in site:
             continue
         inside = batch is not None and any(f.name == batch.plate for f in site["cond_indep_stack"])
-        if site["role"] == "inducing" and (site["scale"] is not None or unwrap(site["fn"])[1]):
+        if site["role"] == "inducing" and (site["scale"] is not None or site["masked"]):
             raise ValueError(
                 f"Site '{name}' cannot be scaled or masked. Call gp_drift outside those handlers."
             )
@@ -35,7 +37,7 @@ def find_minibatch(sites: dict[str, Site]) -> Minibatch | None:
         elif batch is None:
             if site["scale"] is not None:
                 raise _scaled(name)
-        elif len(plates) > 1 or not inside or site["fn"].batch_shape != (batch.size,):
+        elif len(plates) > 1 or not inside or site["batch_shape"] != (batch.size,):
             raise ValueError(
                 f"Site '{name}': minibatches need exactly one subsampled plate, which is the only "
                 "batch dimension of every latent_sde. Remove subsample_size from other plates."
@@ -60,7 +62,7 @@ def readers(uses: dict[str, Any], but: str | None = None) -> list[str]:
     ]
 
 
-def refuse_hidden_draws(degree: Any) -> None:
+def refuse_hidden_draws(degree: Degrees) -> None:
     for name in readers(degree(("key", ""))):
         raise ValueError(
             f"Site '{name}' depends on a random draw that is not a site that SING can see, and "
@@ -69,7 +71,33 @@ def refuse_hidden_draws(degree: Any) -> None:
         )
 
 
-def refuse_indirect_gps(first: Reading, paths: Sequence[Path], degree: Any) -> None:
+def _sites_through(degree: Degrees, test: Callable[[JaxprEqn], bool]) -> list[str]:
+    found = degree.through(test)
+    return readers(found) + [n for n, own in found["value"].items() if any(jax.tree.leaves(own))]
+
+
+def refuse_callbacks(degree: Degrees) -> None:
+    def calls_back(eqn: JaxprEqn) -> bool:
+        codes = filter(inspect.iscode, contents(eqn.params.get("callback")))
+        return bool(eqn.outvars) and any(is_users(code.co_filename) for code in codes)
+
+    for name in _sites_through(degree, calls_back):
+        raise ValueError(
+            f"Site '{name}' depends on a callback into Python, which a fit can neither read nor "
+            "keep. Write that function in JAX, or pass its values to the model as an argument."
+        )
+
+
+def redrawn_sites(degree: Degrees) -> tuple[str, ...]:
+    """Those that read 64-bit numbers from a fixed key. In float32 it gives unrelated ones."""
+    names = _sites_through(
+        degree, lambda eqn: eqn.primitive.name == "random_bits" and eqn.params["bit_width"] == 64
+    )
+    drawn = degree(("key", ""))["value"]
+    return tuple(dict.fromkeys(n for n in names if not any(jax.tree.leaves(drawn.get(n)))))
+
+
+def refuse_indirect_gps(first: Reading, paths: Sequence[Path], degree: Degrees) -> None:
     for name in (name for name, site in first.sites.items() if site.get("role") == "inducing"):
         uses = degree(("site", name))
         direct = {path.name for path in paths if path.gp == name}
@@ -82,7 +110,7 @@ def refuse_indirect_gps(first: Reading, paths: Sequence[Path], degree: Any) -> N
             )
 
 
-def trials_or_states(first: Reading, data: list[Array], degree: Any) -> Iterator[str]:
+def trials_or_states(first: Reading, data: list[Array], degree: Degrees) -> Iterator[str]:
     """With as many trials as states, shapes cannot tell which a vector of parameters is for."""
     per_trial = "pass it as inputs=value[:, None, None] to a callable (x, t, value)"
     for name, sde in first.sdes.items():
@@ -105,7 +133,7 @@ def trials_or_states(first: Reading, data: list[Array], degree: Any) -> Iterator
                         f"would be read as one for each of the {dim} states. To vary it by trial, "
                         f"{per_trial}."
                     )
-        whole = [*data, *(site["value"] for site in first.sites.values())]
+        whole = [*data, *(site.get("value") for site in first.sites.values())]
         if sde.noise_shape == (dim,) and not callable(sde.diffusion):
             if plates or any(sde.diffusion is array for array in whole):
                 yield (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -15,13 +15,11 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from ..distributions import LatentSDE, dynamics_of, unwrap
-from .choices import columns_of, joint_name
-from .problem import Problem, Values
 
-Site = dict[str, Any]
+Message = dict[str, Any]  # a site as NumPyro's handlers see it
 
 
-def role(site: Site) -> str:
+def role(site: Message) -> str:
     """What an open site is to SING: a plate, a path, inducing values or a hyperparameter."""
     if site["type"] != "sample":
         return "plate" if site["type"] == "plate" else "hyper"
@@ -30,7 +28,7 @@ def role(site: Site) -> str:
     return "inducing" if site["infer"].get("inducing_values") else "hyper"
 
 
-def is_imputation(site: Site) -> bool:
+def is_imputation(site: Mapping[str, Any]) -> bool:
     """Whether this is the latent half of a site with ``obs_mask``."""
     is_latent = site["type"] == "sample" and not site["is_observed"]
     return is_latent and site["name"].endswith("_unobserved") and bool(unwrap(site["fn"])[1])
@@ -44,12 +42,14 @@ class Fill(Messenger):
     """
 
     def __init__(
-        self, supply: Callable[[Site], Any], hidden: Callable[[Site], bool] = lambda site: False
+        self,
+        supply: Callable[[Message], Any],
+        hidden: Callable[[Message], bool] = lambda site: False,
     ) -> None:
         self.supply, self.hidden = supply, hidden
         super().__init__()
 
-    def process_message(self, msg: Any) -> None:
+    def process_message(self, msg: Message) -> None:
         if self.hidden(msg):
             msg["stop"] = True
         if msg["type"] == "control_flow":
@@ -63,7 +63,7 @@ class Fill(Messenger):
                 msg["subsample_size"] = msg["args"][1]
                 msg["args"] = (msg["args"][0], len(value))
 
-    def _value(self, site: Site, order: int | None = None) -> Any:
+    def _value(self, site: Message, order: int | None = None) -> Any:
         if site["type"] not in ("sample", "param", "plate") or site["value"] is not None:
             return None
         if order is not None:
@@ -73,27 +73,23 @@ class Fill(Messenger):
         return value
 
 
-def in_control_flow(site: Site) -> bool:
+def in_control_flow(site: Mapping[str, Any]) -> bool:
     return "scan_order" in site
 
 
-def this_step(site: Site, series: Any) -> Any:
-    """The part of ``series`` for a site's step of ``scan``; outside one, all of it."""
-    step = site.get("infer", {}).get("_scan_current_index")
-    return series if step is None else jnp.asarray(series)[step]
-
-
-def attach(site: Site, arrays: Any) -> None:
+def attach(site: Message, arrays: Any) -> None:
     """Keep arrays with a site that has its value. NumPyro carries ``args`` out of control flow."""
     site["args"] = (arrays,)
 
 
-def supplied(site: Site) -> Any:
+def supplied(site: Mapping[str, Any]) -> Any:
     """A traced site's value, in the order in which it was supplied."""
-    return site["value"][::-1] if site.get("scan_order") == -1 else site["value"]
+    if site.get("scan_order") != -1:
+        return site["value"]
+    return jax.tree.map(lambda series: series[::-1], site["value"])
 
 
-def attached(site: Site) -> Any:
+def attached(site: Message) -> Any:
     return supplied(site | {"value": site["args"][0]})
 
 
@@ -106,7 +102,7 @@ class _Reader(Messenger):
 
     runs = threading.local()
 
-    def process_message(self, msg: Any) -> None:
+    def process_message(self, msg: Message) -> None:
         if (run := getattr(self.runs, "current", None)) is not None:
             if "question" in msg.get("infer", ()):
                 msg["infer"]["question"].inferring = True
@@ -114,7 +110,7 @@ class _Reader(Messenger):
                 handler.process_message(msg)
             msg["stop"] = True
 
-    def postprocess_message(self, msg: Any) -> None:
+    def postprocess_message(self, msg: Message) -> None:
         if (run := getattr(self.runs, "current", None)) is None:
             return
         if msg["type"] != "param" or "role" not in run[0].trace.get(msg["name"], ()):
@@ -128,17 +124,17 @@ _PATIENCE = 10.0
 
 
 def trace_with(
-    model: Callable[[], Any], supply: Callable[[Site], Any], key: Any = None
-) -> dict[str, Site]:
+    model: Callable[[], Any], supply: Callable[[Message], Any], key: Any = None
+) -> dict[str, Message]:
     """Trace ``model`` out of sight of the caller's handlers."""
     # A Python seed would be 64 bits wide, which a float32 caller's ``jit`` compiles with a warning.
     key = jax.random.key(np.uint32(0)) if key is None else key
     recorder, outer = handlers.trace(), getattr(_READER.runs, "current", None)
     sites: Any = {}
     recorder.trace, has_turn = sites, _TURN.acquire(timeout=_PATIENCE)
-    params: Values = {}
+    params: dict[str, object] = {}
 
-    def once(site: Site) -> Any:
+    def once(site: Message) -> Any:
         if site["type"] == "sample" and (lead := site["kwargs"]["sample_shape"]):
             site["fn"], site["kwargs"]["sample_shape"] = site["fn"].expand_by(lead), ()
         if site["type"] != "param" or (in_control_flow(site) and site["name"] not in params):
@@ -158,7 +154,7 @@ def trace_with(
     return sites
 
 
-def placeholder(site: Site) -> Array:
+def placeholder(site: Message) -> Array:
     """A value for a plate or a sample site, where it does not matter."""
     if site["type"] == "plate":
         return jnp.arange(site["args"][1])
@@ -167,24 +163,6 @@ def placeholder(site: Site) -> Array:
             jnp.zeros(site["fn"].shape(), int if site["fn"].is_discrete else float)
         )
     shape = site["fn"].shape(site["kwargs"]["sample_shape"])
-    return _path_at(site, jnp.ones(shape)) if role(site) == "path" else jnp.zeros(shape)
-
-
-def _path_at(site: Site, free: Array) -> Array:
-    site["free"] = free
-    return dynamics_of(site["fn"]).natural(free)
-
-
-def trace_at(problem: Problem, values: Values, key: Any = None) -> dict[str, Site]:
-    """Trace the model at ``values``, in which paths are unconstrained, and may be flattened."""
-    for members in problem.program.choices.joined:
-        if (joint := values.get(joint_name(members))) is not None:
-            values = values | {name: joint[..., own] for name, own in columns_of(members).items()}
-
-    def supply(site: Site) -> Any:
-        if site["name"] not in values:
-            return None if role(site) == "hyper" else placeholder(site)
-        value = values[site["name"]]
-        return _path_at(site, value.reshape(site["fn"].shape())) if role(site) == "path" else value
-
-    return trace_with(problem.call_model, supply, key)
+    if role(site) == "path":
+        return dynamics_of(site["fn"]).natural(jnp.ones(shape))
+    return jnp.zeros(shape)

@@ -144,6 +144,7 @@ class Structure:
     imputed: tuple[str, ...] = ()  # unread sites of ``obs_mask``, which integrate to one
     nan_guard: bool = False  # NaN constants are to be kept out of the terms' derivatives
     cautions: tuple[str, ...] = ()  # ways in which the model may not mean what it seems to
+    redrawn: tuple[str, ...] = ()  # sites that read random numbers which differ in float32
     choices: Choices = Choices()
     effects: tuple[Hyper, ...] = ()  # sampled sites that are integrated out trial by trial
     concave: bool = False  # the likelihood is log-concave, as far as probes can tell

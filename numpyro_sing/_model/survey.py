@@ -1,4 +1,4 @@
-"""A model's structure, from its first run and the degrees of its terms in its sites."""
+"""A model's structure, from its traced program and the degrees of its terms in its sites."""
 
 from __future__ import annotations
 
@@ -12,32 +12,32 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from .._jax import compiled, degrees
+from .._jax import Degrees, compiled, degrees
 from ..data import require_memory
 from ..distributions import (
     LatentSDE,
     check_lengths,
     check_steps,
     dynamics_of,
-    faults,
-    is_real,
     report_faults,
     unwrap,
 )
-from .coordinates import location_scale, support_of
-from .first_trace import check_latent, first_trace, observed_data, one_step
 from .outline import Outline, outline
 from .problem import Problem, Values
 from .refusals import (
     find_minibatch,
     readers,
+    redrawn_sites,
+    refuse_callbacks,
     refuse_hidden_draws,
     refuse_indirect_gps,
     trials_or_states,
 )
-from .sites import Site, in_control_flow, is_imputation
+from .replay import Site, sites_at_start
+from .site_checks import refuse_discrete
+from .sites import in_control_flow, supplied
 from .structure import Hyper, Path, PathKind, Structure, Term, by_trial_shaped
-from .terms import Reading, driven_term, read
+from .terms import Reading, driven_term, observed_data, read
 
 _BLOCK_ARRAYS = 18  # arrays of (B, T, D, D) alive at once during a step
 
@@ -50,7 +50,7 @@ class Survey(NamedTuple):
     facts: dict[str, Any]
 
 
-def _dependence(problem: Problem, first: Reading, values: Values, key: Array) -> Any:
+def _dependence(problem: Problem, first: Reading, values: Values, key: Array) -> Degrees:
     """Degrees of the terms, the dynamics and the priors' scales in sites and in a free state."""
     inputs: dict[Any, Any] = {("site", name): value for name, value in values.items()}
     inputs["key", ""] = key
@@ -72,7 +72,7 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
             n: s["value"] for n, s in reading.sites.items() if s["type"] == "deterministic"
         }
         for name, sde in reading.sdes.items():
-            item = one_step(sde)
+            item = sde.first_step()
             found["drift"][name] = sde.velocity(inputs["state", name], item) * item.dt
             found["grid"][name] = sde.steps
             found["field"][name] = 0.0
@@ -84,14 +84,14 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
             site = reading.sites[name]
             if site["type"] == "sample" and not in_control_flow(site):
                 found["prior"][name] = jax.tree.leaves(site["fn"])
-            if not in_control_flow(site) and (pair := location_scale(site)) is not None:
-                found["scale"][name] = jnp.asarray(pair[1])
+            if "location_scale" in site:
+                found["scale"][name] = jnp.asarray(site["location_scale"][1])
         return found
 
     return degrees(outputs, inputs)
 
 
-def _describe_path(name: str, first: Reading, degree: Any) -> Path:
+def _describe_path(name: str, first: Reading, degree: Degrees) -> Path:
     sde = first.sdes[name]
     (size, dim), shape = sde.event_shape, sde.batch_shape + sde.event_shape
     require_memory(
@@ -131,15 +131,15 @@ def _describe_path(name: str, first: Reading, degree: Any) -> Path:
         bool(own["noise"][name]),
         len(sde.gp.points) if analytic and sde.constant_noise else 0,
         members=first.members[name],
-        factorised=bool(gp and first.sites[gp]["infer"].get("factorized")),
+        factorised=bool(gp and first.sites[gp]["factorized"]),
         bounded=any(part.bounds is not None for part in sde.parts),
     )
 
 
 def _facts(first: Reading) -> dict[str, Any]:
-    sites = (site for site in first.sites.values() if site["type"] == "sample")
+    sites = (site for site in first.sites.values() if site.get("event_dim") == 2)
     paths = {s["name"]: dynamics_of(s["fn"]) for s in sites if isinstance(s["fn"], LatentSDE)}
-    data = {name: faults(site["fn"], site["value"]) for name, site in observed_data(first).items()}
+    data = {name: site["faults"] for name, site in observed_data(first).items()}
     grid = {
         name: (
             sde.schedule.dt if sde.valid is None else jnp.where(sde.valid, sde.schedule.dt, 1.0),
@@ -151,11 +151,10 @@ def _facts(first: Reading) -> dict[str, Any]:
     return {"data": data, "grid": grid, "paths": own}
 
 
-def _describe_hyper(site: Site, free: Any, degree: Any, hierarchical: bool) -> Hyper:
+def _describe_hyper(site: Site, degree: Degrees, hierarchical: bool) -> Hyper:
     name, sampled = site["name"], site["type"] == "sample"
-    leaves, tree = jax.tree.flatten(free)
-    base, masks, _ = unwrap(site.get("fn"))
-    flat = isinstance(base, dist.ImproperUniform) or (bool(masks) and not is_imputation(site))
+    leaves, tree = jax.tree.flatten(site["free"])
+    flat = sampled and (site["improper"] or (site["masked"] and not site["imputation"]))
     uses, shapes = degree(("site", name)), tuple(leaf.shape for leaf in leaves)
     dynamic = any([*uses["drift"].values(), *uses["noise"].values()])
     return Hyper(
@@ -163,20 +162,20 @@ def _describe_hyper(site: Site, free: Any, degree: Any, hierarchical: bool) -> H
         sampled,
         tree,
         shapes,
-        not is_real(support_of(site)),
+        site["bounded"],
         flat,
         dynamic,
         hierarchical,
-        getattr(support_of(site), "event_dim", 0) == 0,
+        site["elementwise"],
     )
 
 
-def _in_prior(hyper: Hyper, sampled: list[str], degree: Any) -> bool:
+def _in_prior(hyper: Hyper, sampled: list[str], degree: Degrees) -> bool:
     priors = degree(("site", hyper.name))["prior"]
     return any(any(priors.get(name, ())) for name in sampled)
 
 
-def _additive(first: Reading, hypers: list[Hyper], degree: Any) -> set[str]:
+def _additive(first: Reading, hypers: list[Hyper], degree: Degrees) -> set[str]:
     """The sites with a value for each trial, if they and a linear path are jointly Gaussian."""
     (path, sde), *others = first.sdes.items()
     own = [h for h in hypers if by_trial_shaped(h, sde.batch_shape)]
@@ -202,12 +201,14 @@ def _additive(first: Reading, hypers: list[Hyper], degree: Any) -> set[str]:
 
 @compiled("inferred", brief=True)
 def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, ...]) -> Survey:
-    """Run the model once, from the ``given`` starting values. ``check_survey`` reads its facts.
+    """The structure, and the model at the ``given`` starts. ``check_survey`` reads its facts.
 
     Imputations among the ``inferred`` stay hyperparameters, as they are in fits of format 1.
     """
-    first, values, free = first_trace(problem, key, given)
-    sites = first.sites
+    sites = sites_at_start(problem, key, given)
+    first, starts = Reading(problem, sites, {}), sites.with_role("hyper")
+    values = {name: supplied(site) for name, site in starts.items()}
+    free = {name: site["free"] for name, site in starts.items()}
     if not first.sdes:
         raise ValueError(
             "The model has no unobserved latent_sde site, so SING has no path to infer. Add one "
@@ -216,13 +217,15 @@ def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, 
     batch = find_minibatch(sites)
     degree = _dependence(problem, first, values, key)
     refuse_hidden_draws(degree)
+    refuse_callbacks(degree)
     paths = tuple(_describe_path(name, first, degree) for name in first.sdes)
     refuse_indirect_gps(first, paths, degree)
 
     imputed = []
-    for name in [name for name in values if is_imputation(sites[name])]:
+    for name in [name for name in values if sites[name].get("imputation")]:
         if name in inferred or readers(degree(("site", name)), but=name):
-            check_latent(sites[name], imputed=False)
+            if sites[name]["discrete"]:
+                raise refuse_discrete(name)
         else:
             imputed.append(name)
             del values[name], free[name]
@@ -239,7 +242,7 @@ def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, 
 
     sampled = [name for name in values if sites[name]["type"] == "sample"]
     scales = degree(*(("site", name) for name in sampled))["scale"]
-    hypers = [_describe_hyper(sites[n], free[n], degree, bool(scales.get(n))) for n in values]
+    hypers = [_describe_hyper(sites[n], degree, bool(scales.get(n))) for n in values]
 
     networks = [
         ("site", h.name) for h in hypers if h.in_dynamics and len(h.shapes) > 1 and not h.sampled
@@ -259,7 +262,11 @@ def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, 
     structure = Structure(paths, tuple(terms), tuple(hypers), batch, path_free)
     return Survey(
         dataclasses.replace(
-            structure, imputed=tuple(imputed), cautions=cautions, choices=problem.program.choices
+            structure,
+            imputed=tuple(imputed),
+            cautions=cautions,
+            redrawn=redrawn_sites(degree),
+            choices=problem.program.choices,
         ),
         values,
         free,
@@ -270,6 +277,7 @@ def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, 
 
 def check_survey(found: Survey, starting: bool) -> None:
     """Raise for the faults that only concrete values show; without ``starting``, at any values."""
+    found = jax.device_get(found)
     for name, (dt, lengths) in found.facts["grid"].items():
         try:
             if lengths is not None:

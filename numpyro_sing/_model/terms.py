@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Array
 
 from .._jax import without_nan
-from ..distributions import Dynamics, join_dynamics, split_entries
+from ..distributions import Dynamics
 from .choices import Member, joint_name
-from .drives import drive_of, path_sites
+from .drives import joined
 from .problem import Problem, Values
-from .sites import Site, is_imputation, trace_at
+from .replay import Site, Sites, sites_at
 from .structure import TermKind
 
 _INITIAL, _TRANSITIONS = " (first state)", " (transitions)"  # no scope makes such names
@@ -28,22 +27,44 @@ def driven_term(path: str) -> str:
     return f"{path}{_TRANSITIONS}"
 
 
-class Reading(NamedTuple):
-    """A trace, and the dynamics of its paths, among which joined sites count as one."""
+class Reading:
+    """A model at given values. Each part is computed when it is first asked for.
 
-    sites: dict[str, Site]
-    sdes: dict[str, Dynamics]
-    members: dict[str, tuple[Member, ...]]
+    ``sdes`` and ``members`` are by path, among which joined sites count as one.
+    """
+
+    def __init__(self, problem: Problem, sites: Sites, values: Values) -> None:
+        self.sites, self._problem, self._values = sites, problem, values
+        groups = {m.name: group for group in problem.program.choices.joined for m in group}
+        self.members: dict[str, tuple[Member, ...]] = {}
+        for name, site in sites.with_role("path").items():
+            group = groups.get(name, (Member(name, site["dim"]),))
+            self.members[joint_name(group)] = group
 
     @property
     def parts(self) -> dict[str, Dynamics]:
         """The dynamics of each ``latent_sde`` site."""
-        return path_sites(self.sites)
+        return self.sites.dynamics
+
+    @functools.cached_property
+    def sdes(self) -> dict[str, Dynamics]:
+        problem, parts, found = self._problem, self.parts, {}
+        with self.sites.replay.scope():
+            for name, group in self.members.items():
+                sde = parts[name] if len(group) == 1 else joined(problem, self.sites, group)
+                found[name] = sde.with_scaffold(problem.layout.scaffolds.get(name))
+        return found
 
     def states(self, path: str) -> Array:
         """A path's value, on the unconstrained scale."""
         each = [self.sites[member.name]["free"] for member in self.members[path]]
-        return each[0] if len(each) == 1 else jnp.concatenate(each, -1)
+        if len(each) == 1:
+            return each[0]
+        shape = self.sdes[path].batch_shape + self.sdes[path].event_shape
+        if path in self._values:
+            return jnp.reshape(self._values[path], shape)
+        own = jnp.concatenate(each, -1)
+        return jnp.concatenate([own, own[..., : shape[-1] - own.shape[-1]]], -1)  # held copies
 
     def term_names(self) -> list[str]:
         paths = {members[0].name: initial_term(path) for path, members in self.members.items()}
@@ -52,51 +73,32 @@ class Reading(NamedTuple):
             for name, site in self.sites.items()
             if site["type"] == "sample"
             and (name in paths or site.get("role") not in ("inducing", "path"))
-            and ("role" in site or not is_imputation(site))
+            and ("role" in site or not site["imputation"])
         ]
 
     def term(self, name: str) -> Array:
         """The scaled log density of a term, entry by entry."""
-        inner = 0  # axes of the entries that belong to the site's event
         if name in self.sites:
-            site = self.sites[name]
-            if isinstance(site["fn"], dist.Unit):
-                terms = site["fn"].log_factor
-            else:
-                entries = split_entries(site["fn"], site["value"])
-                terms, inner = entries.log_prob(), site["fn"].event_dim - entries.base.event_dim
+            return self.sites[name]["term"]
+        path = name.rpartition(" (")[0]
+        scale, sde = self.sites[self.members[path][0].name]["scale"], self.sdes[path]
+        if name != initial_term(path):
+            terms = sde.transition_log_prob(self.states(path))
         else:
-            path = name.rpartition(" (")[0]
-            site, sde = self.sites[self.members[path][0].name], self.sdes[path]
-            if name == initial_term(path):
-                if (
-                    sde.steps.scaffold is None
-                ):  # a known state is read, whatever its scaffold will be
-                    sde = sde.with_scaffold(jnp.ones((1, *sde.event_shape)))
-                terms = sde.first_log_prob(self.states(path)[..., 0, :])
-            else:
-                terms = sde.transition_log_prob(self.states(path))
-        if (scale := site["scale"]) is not None:
-            terms = terms * jnp.reshape(scale, jnp.shape(scale) + (1,) * inner)
-        return jnp.asarray(terms, float)
+            if sde.steps.scaffold is None:  # a known state is read, whatever its scaffold will be
+                sde = sde.with_scaffold(jnp.ones((1, *sde.event_shape)))
+            terms = sde.first_log_prob(self.states(path)[..., 0, :])
+        return jnp.asarray(terms if scale is None else terms * scale, float)
 
 
-def reading_of(problem: Problem, sites: dict[str, Site]) -> Reading:
-    parts, sdes, members = path_sites(sites), {}, {}
-    groups = {member.name: group for group in problem.program.choices.joined for member in group}
-    for site, sde in parts.items():
-        group = groups.get(site, (Member(site, sde.event_shape[1]),))
-        if (name := joint_name(group)) not in sdes:
-            if len(group) > 1:
-                each = [parts[member.name] for member in group]
-                sde = join_dynamics(name, each, drive_of(problem, sites, group))
-            sdes[name], members[name] = sde.with_scaffold(problem.layout.scaffolds.get(name)), group
-    return Reading(sites, sdes, members)
+def read(problem: Problem, values: Values, key: Array | None = None) -> Reading:
+    """Replay the model at ``values``. ``key`` draws the sites that are imputed."""
+    return Reading(problem, sites_at(problem, values, key), values)
 
 
-def read(problem: Problem, values: Values, key: Any = None) -> Reading:
-    """``key`` draws the sites that are imputed."""
-    return reading_of(problem, trace_at(problem, values, key))
+def observed_data(reading: Reading) -> dict[str, Site]:
+    """The observed sites other than factors."""
+    return {name: site for name, site in reading.sites.items() if site.get("is_data")}
 
 
 def guarded_terms(problem: Problem, values: Values, names: Sequence[str]) -> tuple[Values, Array]:
@@ -113,7 +115,7 @@ def guarded_terms(problem: Problem, values: Values, names: Sequence[str]) -> tup
 def term_entries(
     problem: Problem, values: Values, names: Sequence[str], reading: Reading | None = None
 ) -> Values:
-    """Terms, to be differentiated. A ``reading`` at the same values may spare a run."""
+    """Terms, to be differentiated. A ``reading`` at the same values may spare a replay."""
     if problem.structure.nan_guard:
         return guarded_terms(problem, values, names)[0]
     reading = reading or read(problem, values)

@@ -2,11 +2,20 @@
 
 from ._bounds import REAL
 from ._cuts import Cuts, GridFacts, cuts_at, equal_cuts, gaps_between, grid_site, take_rows
+from ._detached import detached
 from ._dynamics import Dynamics, padded_root
 from ._first_state import split_first
 from ._gauss_markov import GaussMarkovChain
 from ._joint import Drive, join_dynamics
-from ._latent_sde import LatentSDE, dynamics_of, is_mapped, kept_points, with_dynamics
+from ._latent_sde import (
+    CUT_LATER,
+    LatentSDE,
+    dynamics_of,
+    is_mapped,
+    kept_points,
+    with_cuts,
+    with_dynamics,
+)
 from ._missing import (
     Entries,
     MaybeMissing,

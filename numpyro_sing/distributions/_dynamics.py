@@ -145,6 +145,15 @@ class Dynamics:
             )
         return total if terms is None else total + terms.sum(-1)
 
+    def step_shapes(self) -> tuple[jax.ShapeDtypeStruct, Steps]:
+        """The shapes and types of one state and one step."""
+        step = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[-1:], a.dtype), self.steps)
+        return jax.ShapeDtypeStruct(self.event_shape[1:], self.times.dtype), step
+
+    def first_step(self) -> Steps:
+        """The first trial's first step."""
+        return jax.tree.map(lambda leaf: leaf[0, 0], self.items(self.batch_shape))
+
     @staticmethod
     def call(function: Callable[..., Any], x: Array, step: Steps) -> Array:
         extra = () if step.inputs is None else (step.inputs,)

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
+from numpyro.distributions import Delta
 
 from ..chain.linalg import matvec
+from ._cuts import Cuts
 from ._dynamics import Dynamics, padded_root
-from ._sde_arguments import Schedule, Steps
+from ._sde_arguments import Schedule, Steps, read_steps
 
 Drive = Callable[[Array, Array], list[tuple[Any, Any]]]
 
@@ -25,10 +27,14 @@ class JointDynamics(Dynamics):
     """Made by ``join_dynamics`` for one trace of a model; it is no pytree.
 
     A member's exact step is written as a velocity and a diffusion, so all steps are Euler's.
+
+    With ``max_step``, a driven member reads the others as they were at the last given time. A last
+    member without noise then keeps a copy of the first ``held`` states from that time.
     """
 
     members: tuple[Dynamics, ...] = ()
     drive: Drive | None = None  # from (trial, time) and the state: each one's inputs and forcing
+    held: int = 0
 
     @property
     def parts(self) -> tuple[Dynamics, ...]:
@@ -69,7 +75,13 @@ class JointDynamics(Dynamics):
 
     def _each(self, z: Array, step: Steps) -> Iterator[tuple[Dynamics, Array, Steps, Any]]:
         rows, place = step.own
-        driven = self.drive(jnp.concatenate(place), z) if self.drive else None
+        seen, copies = z, []
+        if self.held:
+            copy, (steps, _) = z[-self.held :], rows[-1]
+            latest = jnp.where(steps.inputs > 0, z[: self.held], copy)
+            seen = jnp.concatenate([latest, z[self.held : -self.held]])
+            copies = [(steps.inputs, (latest - copy) / steps.dt)]
+        driven = self.drive(jnp.concatenate(place), seen) + copies if self.drive else None
         for i, (part, own) in enumerate(zip(self.members, self._split(z), strict=True)):
             steps, flow = rows[i]
             steps = steps._replace(inputs=driven[i][0], forcing=driven[i][1]) if driven else steps
@@ -94,10 +106,30 @@ class JointDynamics(Dynamics):
         )
 
 
-def join_dynamics(name: str, members: Sequence[Dynamics], drive: Drive | None) -> JointDynamics:
+def _copies(like: Dynamics, cuts: Cuts, count: int) -> Dynamics:
+    """States that only their forcing moves. Their input marks the steps out of a given time."""
+    opens = jnp.asarray(cuts.fraction[..., None] == 0, float)
+    schedule, start = Schedule(*like.schedule[:3], opens), Delta(jnp.zeros(count), event_dim=1)
+    shapes = like.batch_shape, (like.event_shape[0], count), (count, 1)
+    laws = lambda x, t, inputs: jnp.zeros_like(x), jnp.zeros((count, 1)), start
+    return Dynamics(*laws, schedule, read_steps(schedule), None, (), "euler", *shapes)
+
+
+def join_dynamics(
+    name: str,
+    members: Sequence[Dynamics],
+    drive: Drive | None,
+    cuts: Cuts | None = None,
+    drivers: int = 0,
+) -> JointDynamics:
+    """With ``cuts``, the drive reads the first ``drivers`` states at the given times alone."""
+    held = 0 if cuts is None else drivers
+    members = (*members, _copies(members[0], cuts, held)) if cuts and held else tuple(members)
     first, dim = members[0], sum(part.event_shape[1] for part in members)
     noises = sum(part.innovation_shape[1] for part in members)
     steps = Steps(first.steps.start, first.steps.dt, None, None)
     shapes = first.batch_shape, (first.event_shape[0], dim), (dim, noises)
     fields: Any = None, block_diag, None, Schedule(*first.schedule[:3]), steps, None, (), "euler"
-    return JointDynamics(*fields + shapes).replace(site=name, members=tuple(members), drive=drive)
+    return JointDynamics(*fields + shapes).replace(
+        site=name, members=members, drive=drive, held=held
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +13,13 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Distribution, constraints
 
-from .._jax import contents, degrees, has_tracers
+from .._jax import contents, degrees, digest, has_tracers
 from ..data import as_array
 from ..drifts import GPDrift, LinearDrift, answering_for_gps
 from ._bounds import read_support
 from ._cuts import Cuts, equal_cuts, on_grid, take_rows
 from ._dynamics import Dynamics
+from ._fields import traced_field
 from ._first_state import first_log_prob, split_first
 from ._questions import Undecided
 from ._sde_arguments import (
@@ -39,6 +39,7 @@ from ._sde_arguments import (
 from ._support import PathSupport, hold_last, is_real
 
 _REDRAWS = 32  # of a first state outside `support`; enough for a normal centred on its edge
+CUT_LATER = object()  # as `max_step`: the law stays at the given times until ``with_cuts``
 
 
 class _Constant:
@@ -53,20 +54,18 @@ class _Constant:
     def __hash__(self) -> int:
         return hash(self.array.shape)
 
+    def __repr__(self) -> str:
+        return f"<array {digest([self.array])}>"
+
 
 def _as_pytree(function: Callable[..., Any]) -> Any:
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
 
 
-def _one_step(sde: Dynamics) -> tuple[Any, Steps]:
-    state = jax.ShapeDtypeStruct(sde.event_shape[1:], sde.times.dtype)
-    return state, jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[-1:], a.dtype), sde.steps)
-
-
 def _checked(sde: Dynamics) -> Dynamics:
     """Check the shapes that the drift and the diffusion return. Record the latter, and any GP."""
-    dim, (state, step), gps = sde.event_shape[1], _one_step(sde), []
+    dim, (state, step), gps = sde.event_shape[1], sde.step_shapes(), []
 
     def shape_of(what: str, function: Any) -> tuple[int, ...]:
         try:
@@ -99,7 +98,7 @@ def _is_solvable(sde: Dynamics) -> bool:
         return False
     if not callable(sde.diffusion):
         return True
-    state, step = _one_step(sde)
+    state, step = sde.step_shapes()
     leaves, tree = jax.tree.flatten(step.inputs)
 
     def noise(given: dict[Any, Array]) -> Array:
@@ -152,32 +151,10 @@ def read_cuts(times: Any, lengths: Any, max_step: Any) -> Cuts:
     return equal_cuts(times, lengths, max_step)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Traced:
-    """A function of one state, with what it closed over as leaves."""
-
-    constants: list[Any]
-    program: Any = dataclasses.field(metadata={"static": True})
-
-    def __call__(self, *args: Any) -> Array:
-        return jax.core.eval_jaxpr(
-            self.program, self.constants, *map(jnp.asarray, jax.tree.leaves(args))
-        )[0]
-
-
 def _with_tracers_as_leaves(sde: Dynamics) -> Dynamics:
-    def lifted(function: Any) -> Any:
-        if not isinstance(function, jax.tree_util.Partial) or not has_tracers(
-            contents(function.func)
-        ):
-            return function
-        state, step = _one_step(sde)
-        time = jax.ShapeDtypeStruct((), step.start.dtype)
-        extra = () if step.inputs is None else (step.inputs,)
-        traced = jax.make_jaxpr(lambda *a: jnp.asarray(function(*a)))(state, time, *extra)
-
-        return _Traced(list(traced.consts), traced.jaxpr)
+    def lifted(function: object) -> object:
+        closure = contents(function.func) if isinstance(function, jax.tree_util.Partial) else ()
+        return traced_field(sde, function, detached=False) if has_tracers(closure) else function
 
     drift = lifted(sde.drift)
     gp = sde.gp if drift is sde.drift else None  # a traced program no longer calls it
@@ -234,7 +211,7 @@ class LatentSDE(Distribution):
         )
         self._kept, self._provisional, given = None, False, schedule.jumps
         usual = given if given is not None and given.shape[-2] < size else None
-        if max_step is not None:
+        if max_step is not None and max_step is not CUT_LATER:
             cuts = read_cuts(times, lengths, max_step)
             schedule, self._kept = on_grid(schedule, cuts), _Constant(cuts.kept)
         steps = read_steps(schedule)
@@ -367,3 +344,13 @@ def kept_points(distribution: LatentSDE) -> np.ndarray | None:
 def with_dynamics(distribution: LatentSDE, sde: Dynamics, provisional: bool = False) -> LatentSDE:
     distribution._dynamics, distribution._provisional = sde, provisional
     return distribution
+
+
+def with_cuts(distribution: LatentSDE, cuts: Cuts) -> LatentSDE:
+    """The law on a whole grid, of one that was made with ``CUT_LATER``."""
+    sde, finer = distribution._dynamics, copy.copy(distribution)
+    schedule = on_grid(sde.schedule, cuts)
+    finer._event_shape = shape = schedule.times.shape[-1], sde.event_shape[1]
+    finer._dynamics = sde.replace(schedule=schedule, steps=read_steps(schedule), event_shape=shape)
+    finer._kept, finer._times_rank = _Constant(cuts.kept), schedule.times.ndim
+    return finer

@@ -115,8 +115,14 @@ class SmoothlySwitchingLinear(_Pytree):
         features: the paper's φ, from one state ``(D,)`` to ``(F,)``; by default ``[1, *x]``.
     """
 
-    _leaves = ("boundaries", "centers", "slope_variance", "offset_variance", "temperature")
-    _static = ("features",)
+    _leaves = (
+        "boundaries",
+        "centers",
+        "slope_variance",
+        "offset_variance",
+        "temperature",
+        "features",
+    )
 
     def __init__(
         self,
@@ -133,7 +139,7 @@ class SmoothlySwitchingLinear(_Pytree):
         self.slope_variance = _positive(slope_variance, "slope_variance", per_state=True, zero=True)
         self.offset_variance = _positive(offset_variance, "offset_variance", zero=True)
         self.temperature = _positive(temperature, "temperature")
-        self.features = features
+        self.features = features and jax.tree_util.Partial(features)
         shape, center_shape = np.shape(self.boundaries), np.shape(self.centers)
         if len(shape) != 2 or center_shape[:-1] not in ((), (1,), (shape[0] + 1,)):
             raise ValueError(
