@@ -14,10 +14,10 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import Primitive
 from jaxtyping import Array, ArrayLike
 
-from .jaxprs import apply_equation, within
+from .jaxprs import Equation, apply_equation, within
 
 AxisMap = dict[int, int]  # from an axis of the output to one of an input
 
@@ -50,7 +50,7 @@ def _batches_to_itself(
     return same and not any(leaf.shape for leaf in jax.tree.leaves(found))
 
 
-def _is_elementwise(eqn: JaxprEqn) -> bool:
+def _is_elementwise(eqn: Equation) -> bool:
     out, *others = (var.aval.shape for var in eqn.outvars)
     aligned = all(var.aval.ndim in (0, len(out)) for var in eqn.invars)
     if not (out and aligned) or any(shape != out for shape in others) or [*within(eqn)][1:]:
@@ -82,7 +82,7 @@ def reshape_groups(old: Sequence[int], new: Sequence[int]) -> list[tuple[list[in
     return groups
 
 
-def gather_axes(eqn: JaxprEqn) -> tuple[list[int], dict[int, int]]:
+def gather_axes(eqn: Equation) -> tuple[list[int], dict[int, int]]:
     """The output's axes that follow the indices; and for each other, the operand's axis."""
     numbers, operand = eqn.params["dimension_numbers"], eqn.invars[0].aval
     kept = _without(operand.ndim, numbers.collapsed_slice_dims, numbers.operand_batching_dims)
@@ -90,14 +90,14 @@ def gather_axes(eqn: JaxprEqn) -> tuple[list[int], dict[int, int]]:
     return batch, dict(zip(numbers.offset_dims, kept, strict=True))
 
 
-def _gather(eqn: JaxprEqn) -> list[AxisMap]:
+def _gather(eqn: Equation) -> list[AxisMap]:
     numbers, (batch, windows) = eqn.params["dimension_numbers"], gather_axes(eqn)
     operand = {out: axis for out, axis in windows.items() if axis not in numbers.start_index_map}
     pairs = zip(numbers.start_indices_batching_dims, numbers.operand_batching_dims, strict=True)
     return [operand | {batch[i]: axis for i, axis in pairs}, {a: i for i, a in enumerate(batch)}]
 
 
-def _scatter(eqn: JaxprEqn) -> list[AxisMap]:
+def _scatter(eqn: Equation) -> list[AxisMap]:
     numbers, (operand, _, updates) = eqn.params["dimension_numbers"], (v.aval for v in eqn.invars)
     kept = _without(operand.ndim, numbers.inserted_window_dims, numbers.operand_batching_dims)
     windows = {
@@ -114,7 +114,7 @@ def _scatter(eqn: JaxprEqn) -> list[AxisMap]:
     return [{axis: axis for axis in windows}, batch, windows]
 
 
-def _product(eqn: JaxprEqn) -> list[AxisMap]:
+def _product(eqn: Equation) -> list[AxisMap]:
     maps, free = [], len(eqn.params["dimension_numbers"][1][0])
     for var, inner, batch in zip(eqn.invars, *eqn.params["dimension_numbers"], strict=True):
         own = _without(var.aval.ndim, inner, batch)
@@ -124,7 +124,7 @@ def _product(eqn: JaxprEqn) -> list[AxisMap]:
 
 
 def _candidates(
-    eqn: JaxprEqn, shapes: list[tuple[int, ...]], out: tuple[int, ...]
+    eqn: Equation, shapes: list[tuple[int, ...]], out: tuple[int, ...]
 ) -> list[AxisMap]:
     name, params, rank = eqn.primitive.name, eqn.params, len(out)
 
@@ -167,7 +167,7 @@ def _candidates(
     return rule(eqn) if rule else [{} for _ in shapes]
 
 
-def parallel_axes(eqn: JaxprEqn) -> list[AxisMap]:
+def parallel_axes(eqn: Equation) -> list[AxisMap]:
     """For each input, its parallel axes. They are the same for all of an equation's outputs."""
     shapes, out = [var.aval.shape for var in eqn.invars], eqn.outvars[0].aval.shape
     maps = zip(_candidates(eqn, shapes, out), shapes, strict=True)
@@ -175,7 +175,7 @@ def parallel_axes(eqn: JaxprEqn) -> list[AxisMap]:
 
 
 def apply_shortened(
-    eqn: JaxprEqn, inputs: Sequence[ArrayLike], short: Collection[int], **params: object
+    eqn: Equation, inputs: Sequence[ArrayLike], short: Collection[int], **params: object
 ) -> list[Array]:
     """Apply an equation to inputs cut so that the output's ``short`` axes have length one."""
     name, own = eqn.primitive.name, jnp.shape(inputs[0])

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 
-from .jaxprs import Program, called, interpret, scan_layout, within
+from .jaxprs import Equation, Program, called, interpret, scan_layout, within
 
 _LINEAR = frozenset(
     "add add_any sub neg broadcast_in_dim reshape transpose squeeze slice rev concatenate stack "
@@ -34,7 +34,7 @@ _LINEAR_IN = {
 }
 
 
-def equation_degree(eqn: JaxprEqn, inputs: list[float]) -> float:
+def equation_degree(eqn: Equation, inputs: list[float]) -> float:
     name = eqn.primitive.name
     if name in _LINEAR:
         return max(inputs)
@@ -54,7 +54,7 @@ def equation_degree(eqn: JaxprEqn, inputs: list[float]) -> float:
 
 
 def output_degrees(program: Program, inputs: Sequence[float]) -> list[float]:
-    def rule(eqn: JaxprEqn, degrees: list[float]) -> list[float]:
+    def rule(eqn: Equation, degrees: list[float]) -> list[float]:
         if any(degrees) and (inner := called(eqn)) is not None:
             found = output_degrees(inner, degrees)
             opaque = (
@@ -73,7 +73,7 @@ def output_degrees(program: Program, inputs: Sequence[float]) -> list[float]:
     return interpret(program, inputs, rule, lambda _: 0)
 
 
-def settled_degrees(scan: JaxprEqn, inputs: Sequence[float]) -> list[float]:
+def settled_degrees(scan: Equation, inputs: Sequence[float]) -> list[float]:
     """The degrees of the inputs of a scan's body, after any number of steps."""
     (start, count), found = scan_layout(scan), list(inputs)
     for step in itertools.count():
@@ -102,10 +102,10 @@ class Degrees:
             self._found[chosen] = output_degrees(self._program, seeds)
         return jax.tree.unflatten(self._results, self._found[chosen])
 
-    def through(self, test: Callable[[JaxprEqn], bool]) -> Any:
+    def through(self, test: Callable[[Equation], bool]) -> Any:
         """Whether each output is computed by way of an equation that passes ``test``."""
 
-        def rule(eqn: JaxprEqn, flags: list[bool]) -> list[bool]:
+        def rule(eqn: Equation, flags: list[bool]) -> list[bool]:
             return [any(flags) or any(map(test, within(eqn)))] * len(eqn.outvars)
 
         flags = interpret(self._program, [False] * len(self._keys), rule, lambda _: False)

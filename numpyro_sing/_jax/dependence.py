@@ -15,18 +15,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Literal
 
 from .axes import AxisMap, apply_shortened, parallel_axes
 from .degree import equation_degree
-from .jaxprs import interpret, live_equations
+from .jaxprs import Atom, Equation, interpret, live_equations
 
 _NONE = -1
 _MOVES = frozenset(
     "concatenate dynamic_slice dynamic_update_slice gather pad split stack tile unstack".split()
 )
 _SPARSE_PRODUCT = 2**27  # numbers in the search for a known factor's zeros; a few seconds' work
-Known = dict[Var, np.ndarray]
+Known = dict[Atom, np.ndarray]
 
 
 class Reads(NamedTuple):
@@ -41,7 +41,7 @@ class Reads(NamedTuple):
         return bool(np.all(self.first == self.last))
 
 
-def _indices(eqn: JaxprEqn) -> range:
+def _indices(eqn: Equation) -> range:
     """The inputs that say where data are moved."""
     name, count = eqn.primitive.name, len(eqn.invars)
     if name == "gather" or name.startswith("scatter"):
@@ -49,7 +49,7 @@ def _indices(eqn: JaxprEqn) -> range:
     return range({"dynamic_slice": 1, "dynamic_update_slice": 2}.get(name, count), count)
 
 
-def _switches(eqn: JaxprEqn) -> range:
+def _switches(eqn: Equation) -> range:
     """The inputs whose zeros cut an entry off from another input."""
     return range(
         {"select_n": 1, "mul": 2, "dot_general": 2, "small_matmul": 2}.get(eqn.primitive.name, 0)
@@ -64,7 +64,7 @@ def worth_knowing(program: ClosedJaxpr, given: Sequence[bool], zeros: bool) -> l
     fixed, unknown, moving = range(3)
     found: dict[Any, None] = {}
 
-    def rule(eqn: JaxprEqn, levels: list[int]) -> list[int]:
+    def rule(eqn: Equation, levels: list[int]) -> list[int]:
         if moving in levels:
             for i in (*_indices(eqn), *(_switches(eqn) if zeros else ())):
                 if levels[i] == fixed and not isinstance(eqn.invars[i], Literal):
@@ -92,7 +92,7 @@ def _placed(labels: np.ndarray, axes: AxisMap, rank: int) -> np.ndarray:
     return labels.transpose([*(axes[axis] for axis in sorted(axes)), *mixed]).reshape(shape)
 
 
-def _moved(eqn: JaxprEqn, inputs: list[Any], values: list[Any], maps: list[AxisMap]) -> Any:
+def _moved(eqn: Equation, inputs: list[Any], values: list[Any], maps: list[AxisMap]) -> Any:
     """Apply an operation that only moves data to the labels themselves, if it is one."""
     name, params, indices = eqn.primitive.name, eqn.params, _indices(eqn)
     if any(values[i] is None for i in indices):
@@ -136,7 +136,7 @@ def _moved(eqn: JaxprEqn, inputs: list[Any], values: list[Any], maps: list[AxisM
     return apply_shortened(eqn, operands, short, **fill) if name in _MOVES else None
 
 
-def _sparse_product(eqn: JaxprEqn, side: int, labels: np.ndarray, factor: np.ndarray) -> Any:
+def _sparse_product(eqn: Equation, side: int, labels: np.ndarray, factor: np.ndarray) -> Any:
     """The labels of a matrix product, where the zeros of a known factor pass none on."""
     rank = eqn.outvars[0].aval.ndim
     if eqn.primitive.name == "small_matmul":
@@ -159,7 +159,7 @@ def _sparse_product(eqn: JaxprEqn, side: int, labels: np.ndarray, factor: np.nda
     return np.where(arrays[1], arrays[0], _NONE).max(mixed, initial=_NONE)
 
 
-def _greatest(eqn: JaxprEqn, inputs: list[Any], values: list[Any]) -> list[np.ndarray]:
+def _greatest(eqn: Equation, inputs: list[Any], values: list[Any]) -> list[np.ndarray]:
     """The greatest label that reaches each entry of each output; ``None`` stands for no labels."""
     name, maps, rank = eqn.primitive.name, parallel_axes(eqn), eqn.outvars[0].aval.ndim
     reached = [
@@ -189,7 +189,7 @@ def _greatest(eqn: JaxprEqn, inputs: list[Any], values: list[Any]) -> list[np.nd
     ]
 
 
-def trace_reads(program: ClosedJaxpr, rows: np.ndarray, known: Known) -> dict[Var, Reads]:
+def trace_reads(program: ClosedJaxpr, rows: np.ndarray, known: Known) -> dict[Atom, Reads]:
     """For each variable that the last input reaches. ``rows`` numbers that input's entries."""
     top, variable = np.int32(rows.max()), program.jaxpr.invars[-1]
     found = {variable: Reads(rows, rows, True)}
@@ -197,7 +197,7 @@ def trace_reads(program: ClosedJaxpr, rows: np.ndarray, known: Known) -> dict[Va
     def mirrored(labels: np.ndarray) -> np.ndarray:
         return np.where(labels < 0, labels, top - labels)
 
-    def rule(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def rule(eqn: Equation, inputs: list[Any]) -> list[Any]:
         if all(reads is None for reads in inputs) or not eqn.outvars:
             return [None] * len(eqn.outvars)
         values = [np.asarray(v.val) if isinstance(v, Literal) else known.get(v) for v in eqn.invars]
@@ -220,7 +220,7 @@ def trace_reads(program: ClosedJaxpr, rows: np.ndarray, known: Known) -> dict[Va
     return found
 
 
-def summands(program: ClosedJaxpr, reads: dict[Var, Reads], outputs: Sequence[Any]) -> list[Any]:
+def summands(program: ClosedJaxpr, reads: dict[Atom, Reads], outputs: Sequence[Any]) -> list[Any]:
     """The last variables whose entries read one row each, of which additive outputs are sums."""
     wanted = dict.fromkeys(var for var in outputs if not isinstance(var, Literal) and var in reads)
     for eqn in reversed(live_equations(program, outputs)):

@@ -15,7 +15,7 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxtyping import Array
 
 from .contents import contents, is_users
 from .digests import digest, program_digest
-from .jaxprs import Program, all_equations, apply_equation, interpret, with_programs
+from .jaxprs import Equation, Program, all_equations, apply_equation, interpret, with_programs
 from .precision import caller_in_float64
 
 T = TypeVar("T")
@@ -74,7 +74,10 @@ def _with_own_constants(program: Program) -> Program:
         return Literal(own_copy(old.val), old.aval) if shared else old
 
     def equation(old: JaxprEqn) -> JaxprEqn:
-        invars, changed = list(map(atom, old.invars)), with_programs(old, _with_own_constants)
+        invars, changed = (
+            list(map(atom, old.invars)),
+            with_programs(old.params, _with_own_constants),
+        )
         same = not changed and all(a is b for a, b in zip(invars, old.invars, strict=True))
         return old if same else old.replace(invars=invars, params=old.params | changed)
 
@@ -87,20 +90,20 @@ def _with_own_constants(program: Program) -> Program:
     return ClosedJaxpr(jaxpr, new[2]) if isinstance(program, ClosedJaxpr) else jaxpr
 
 
-def _has_users_rule(eqn: JaxprEqn) -> bool:
+def _has_users_rule(eqn: Equation) -> bool:
     if (rule := eqn.params.get(_RULES.get(eqn.primitive.name, ""))) is None:
         return False
     return any(is_users(f.debug_info.func_filename) for f in (rule, eqn.params["call_jaxpr"].jaxpr))
 
 
-def _closure_error(eqn: JaxprEqn) -> ValueError:
+def _closure_error(eqn: Equation) -> ValueError:
     return ValueError(
         f"The custom derivative of {eqn.params['call_jaxpr'].jaxpr.debug_info.func_src_info} "
         "closes over an array that the model computes. Pass that array to it as an argument."
     )
 
 
-def _with_traced_rule(eqn: JaxprEqn, inputs: list[Array], orders: int) -> list[Array]:
+def _with_traced_rule(eqn: Equation, inputs: list[Array], orders: int) -> list[Array]:
     """Apply a ``custom_jvp`` or ``custom_vjp`` call, with a program in place of its rule."""
     count, forward = eqn.params["num_consts"], eqn.primitive.name == "custom_jvp_call"
     avals = [var.aval for var in eqn.invars]
@@ -153,7 +156,7 @@ def _with_traced_rule(eqn: JaxprEqn, inputs: list[Array], orders: int) -> list[A
         found = dict(zip(real, run(args, seeds, slopes), strict=True))
         return tuple(map(found.get, range(len(args))))
 
-    def refuse(*_: object) -> None:
+    def refuse(*_: object) -> NoReturn:
         raise _closure_error(eqn)
 
     function.__name__ = f"rule_{digest([program_digest(opened(code)), *consts])}"
@@ -177,10 +180,10 @@ def _with_traced_rules(program: Program, orders: int) -> Program:
     if not orders or not any(map(_has_users_rule, all_equations(program))):
         return program
 
-    def rule(eqn: JaxprEqn, inputs: list[Array]) -> list[Array]:
+    def rule(eqn: Equation, inputs: list[Array]) -> list[Array]:
         if _has_users_rule(eqn):
             return _with_traced_rule(eqn, inputs, orders)
-        inner = with_programs(eqn, lambda inner: _with_traced_rules(inner, orders))
+        inner = with_programs(eqn.params, lambda inner: _with_traced_rules(inner, orders))
         return apply_equation(eqn, inputs, **inner)
 
     avals = [var.aval for var in getattr(program, "jaxpr", program).invars]
@@ -202,13 +205,13 @@ def detach(program: ClosedJaxpr, orders: int = _ORDERS) -> ClosedJaxpr:
 def _conversion(array: np.ndarray) -> object:
     """What JAX now takes this array for."""
     program = jax.make_jaxpr(lambda: array)()
-    return program.consts[0] if program.consts else program.jaxpr.outvars[0].val
+    return interpret(program, [])[0]
 
 
 def _is_stale(conversion: np.ndarray) -> bool:
     """Whether it was rounded from an array of 64 bits, and is not a view of one of 32."""
-    narrow = conversion.dtype in (np.float32, np.int32, np.uint32) and conversion.base is not None
-    return narrow and _conversion(conversion.base) is not conversion
+    narrow = conversion.dtype in (np.float32, np.int32, np.uint32)
+    return narrow and conversion.base is not None and _conversion(conversion.base) is not conversion
 
 
 def _is_left(conversion: np.ndarray) -> bool:
@@ -239,7 +242,7 @@ def apart_from_float32(trace: Callable[[], T], source: object) -> tuple[T, list[
     def any_held(test: Callable[[np.ndarray], bool]) -> bool:
         def found() -> bool:
             alive = (reference() for reference, _ in entries)
-            return any(hasattr(array, "aval") and test(array) for array in alive)
+            return any(hasattr(a, "aval") and test(a) for a in alive if a is not None)
 
         if found():
             gc.collect()

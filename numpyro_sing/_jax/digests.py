@@ -11,9 +11,8 @@ from collections.abc import Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 
-from .jaxprs import Program, interpret
+from .jaxprs import Equation, Program, interpret
 
 
 def numbers_of(array: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
@@ -65,7 +64,7 @@ def program_digest(program: Program, known: dict[int, int] | None = None) -> int
             return known.get(id(value)) or program_digest(value, known)
         return list(map(setting, value)) if isinstance(value, tuple) else value
 
-    def rule(eqn: JaxprEqn, inputs: list[object]) -> list[object]:
+    def rule(eqn: Equation, inputs: list[object]) -> list[object]:
         settings = without_addresses({name: setting(value) for name, value in eqn.params.items()})
         number = note(f"{eqn.primitive.name}{inputs}{settings}")
         return [(number, i) for i in range(len(eqn.outvars))]

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr
 
 from .degree import output_degrees, settled_degrees
-from .jaxprs import apply_equation, called, interpret, scan_layout
+from .jaxprs import Equation, apply_equation, called, interpret, scan_layout
 
 _UNROLLED_EQUATIONS = 5000  # a longer loop would take seconds to trace, and stays a loop
 
@@ -32,7 +32,7 @@ def _run(program: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
     return interpret(program, inputs, _rule, lambda array: _Value(array, False))
 
 
-def _rule(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+def _rule(eqn: Equation, inputs: list[_Value]) -> list[_Value]:
     moves = any(value.moves for value in inputs)
     if moves and (inner := called(eqn)) is not None:
         return _run(inner, inputs)
@@ -58,7 +58,7 @@ def _select(which: _Value, cases: Sequence[_Value]) -> _Value:
     return _Value(chosen, which.moves or any(case.moves for case in cases))
 
 
-def _scan(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
+def _scan(eqn: Equation, inputs: list[_Value]) -> list[_Value] | None:
     body, length, (start, count) = eqn.params["jaxpr"], eqn.params["length"], scan_layout(eqn)
     moving = [bool(degree) for degree in settled_degrees(eqn, [v.moves for v in inputs])]
     carried = [flag and start <= i < start + count for i, flag in enumerate(moving)]
@@ -85,7 +85,7 @@ def _scan(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
     return [_Value(new if moves else old, moves) for new, old, moves in ends] + rows
 
 
-def _unrolled(eqn: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+def _unrolled(eqn: Equation, inputs: list[_Value]) -> list[_Value]:
     (start, count), order = scan_layout(eqn), -1 if eqn.params["reverse"] else 1
     carry, rows = inputs[start : start + count], []
     for i in range(eqn.params["length"])[::order]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 Program = Jaxpr | ClosedJaxpr
 _CALLS = {
@@ -19,30 +20,47 @@ _CALLS = {
 }
 
 
-def apply_equation(eqn: JaxprEqn, inputs: Sequence[Any], **changed: Any) -> list[Any]:
+class Atom(Protocol):
+    """A variable or a literal of a jaxpr. Those of a model's programs all stand for arrays."""
+
+    aval: ShapedArray
+
+
+class Equation(Protocol):
+    """What is read here of JAX's ``JaxprEqn``."""
+
+    primitive: Primitive
+    invars: list[Atom]
+    outvars: list[Atom]
+    params: dict[str, Any]
+    effects: frozenset[object]
+    ctx: Any
+
+
+def apply_equation(eqn: Equation, inputs: Sequence[Any], **changed: object) -> list[Any]:
     """Compute an equation's outputs, with some of its parameters ``changed``."""
     with eqn.ctx.manager:
         found = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params | changed))
     return found if eqn.primitive.multiple_results else [found]
 
 
-def called(eqn: JaxprEqn) -> Any:
+def called(eqn: Equation) -> Any:
     """The program that an equation merely calls, or ``None``."""
-    return eqn.params.get(_CALLS.get(eqn.primitive.name))
+    return eqn.params.get(_CALLS.get(eqn.primitive.name, ""))
 
 
-def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
+def scan_layout(eqn: Equation) -> tuple[int, int]:
     """The numbers of a scan's constants and carries, which come before its scanned inputs."""
     body = eqn.params["jaxpr"]
 
-    def unstacked(outer: Any, inner: Any) -> int:
+    def unstacked(outer: Sequence[Atom], inner: Sequence[ShapedArray]) -> int:
         return sum(var.aval.ndim == aval.ndim for var, aval in zip(outer, inner, strict=True))
 
     carries = unstacked(eqn.outvars, body.out_avals)
     return unstacked(eqn.invars, body.in_avals) - carries, carries
 
 
-def live_equations(program: Program, outputs: Sequence[Any] | None = None) -> list[Any]:
+def live_equations(program: Program, outputs: Sequence[Atom] | None = None) -> list[Equation]:
     """In order, the equations that have effects or that the outputs depend on."""
     jaxpr = getattr(program, "jaxpr", program)
     needed, equations = set(map(id, jaxpr.outvars if outputs is None else outputs)), []
@@ -56,9 +74,9 @@ def live_equations(program: Program, outputs: Sequence[Any] | None = None) -> li
 def interpret(
     program: Program,
     inputs: Sequence[Any],
-    rule: Callable[[Any, list[Any]], Sequence[Any]] = apply_equation,
+    rule: Callable[[Equation, list[Any]], Sequence[Any]] = apply_equation,
     constant: Callable[[Any], Any] = lambda value: value,
-    outputs: Sequence[Any] | None = None,
+    outputs: Sequence[Atom] | None = None,
 ) -> list[Any]:
     """Carry ``inputs`` by ``rule(equation, inputs)`` through all that the outputs depend on.
 
@@ -68,7 +86,7 @@ def interpret(
     values = [*map(constant, consts), *inputs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> Any:
         return constant(atom.val) if isinstance(atom, Literal) else known[atom]
 
     for eqn in live_equations(jaxpr, outputs):
@@ -76,7 +94,9 @@ def interpret(
     return list(map(read, jaxpr.outvars if outputs is None else outputs))
 
 
-def with_programs(eqn: JaxprEqn, change: Callable[[Program], Program]) -> dict[str, object]:
+def with_programs(
+    params: dict[str, object], change: Callable[[Program], Program]
+) -> dict[str, object]:
     """Those parameters of an equation that differ once ``change`` is applied to their programs."""
 
     def changed(value: object) -> object:
@@ -88,10 +108,10 @@ def with_programs(eqn: JaxprEqn, change: Callable[[Program], Program]) -> dict[s
         same = all(new is old for new, old in zip(items, value, strict=True))
         return value if same else getattr(value, "_make", tuple)(items)
 
-    return {name: new for name, old in eqn.params.items() if (new := changed(old)) is not old}
+    return {name: new for name, old in params.items() if (new := changed(old)) is not old}
 
 
-def within(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
+def within(eqn: Equation) -> Iterator[Equation]:
     """An equation, and all those in its programs at any depth."""
     yield eqn
     for value in eqn.params.values():
@@ -100,6 +120,6 @@ def within(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
                 yield from all_equations(inner)
 
 
-def all_equations(program: Program) -> Iterator[JaxprEqn]:
-    for eqn in program.eqns:
+def all_equations(program: Program) -> Iterator[Equation]:
+    for eqn in getattr(program, "jaxpr", program).eqns:
         yield from within(eqn)

@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 
-from .jaxprs import apply_equation, interpret
+from .jaxprs import Equation, apply_equation, interpret
 
 _CHEAP = frozenset(("broadcast_in_dim", "iota"))  # faster done again than read from memory
 
@@ -21,7 +20,7 @@ def hoist(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     done: dict[int, list[Any]] = {}
 
-    def early(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def early(eqn: Equation, inputs: list[Any]) -> list[Any]:
         if eqn.effects or any(value is None for value in inputs):
             return [None] * len(eqn.outvars)
         outputs = apply_equation(eqn, inputs)
@@ -29,7 +28,7 @@ def hoist(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
             done[id(eqn)] = outputs
         return outputs
 
-    def late(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def late(eqn: Equation, inputs: list[Any]) -> list[Any]:
         return done.get(id(eqn)) or apply_equation(eqn, inputs)
 
     interpret(traced, [None] * len(traced.in_avals), early)

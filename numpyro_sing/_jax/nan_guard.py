@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
-from .jaxprs import apply_equation, called, interpret
+from .jaxprs import Equation, apply_equation, called, interpret
 
 
 def without_nan(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Array]:
@@ -34,7 +34,7 @@ def without_nan(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Arr
     def run(program: ClosedJaxpr, inputs: list[Any]) -> list[Any]:
         return interpret(program, inputs, rule, lambda value: (value, False))
 
-    def rule(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def rule(eqn: Equation, inputs: list[Any]) -> list[Any]:
         values, moves = [value for value, _ in inputs], any(flag for _, flag in inputs)
         if moves and eqn.primitive.name == "jit":
             return run(called(eqn), inputs)

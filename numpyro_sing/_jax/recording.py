@@ -15,21 +15,22 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import (
-    ClosedJaxpr,
-    JaxprEqn,
-    Literal,
-    Primitive,
-    Var,
-    set_current_trace,
-    take_current_trace,
-)
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, set_current_trace, take_current_trace
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike
 
 from .detaching import detach, opened, own_copy
 from .digests import digest, program_digest, without_addresses
-from .jaxprs import Program, all_equations, apply_equation, called, interpret, scan_layout
+from .jaxprs import (
+    Atom,
+    Equation,
+    Program,
+    all_equations,
+    apply_equation,
+    called,
+    interpret,
+    scan_layout,
+)
 from .precision import in_float64
 
 T = TypeVar("T")
@@ -91,7 +92,7 @@ class _Index:
         }
 
 
-def _bodies(eqn: JaxprEqn) -> Sequence[Program]:
+def _bodies(eqn: Equation) -> Sequence[Program]:
     if eqn.primitive.name == "cond":
         return eqn.params["branches"]
     body = eqn.params["jaxpr"] if eqn.primitive.name == "scan" else called(eqn)
@@ -141,7 +142,7 @@ class Replay:
     ) -> None:
         self.index, self.settings = index, settings
         variables = *index.jaxpr.constvars, *index.jaxpr.invars
-        self._known: dict[Var, Any] = dict(zip(variables, (*index.consts, *inputs), strict=True))
+        self._known: dict[Atom, Any] = dict(zip(variables, (*index.consts, *inputs), strict=True))
         with take_current_trace() as self._trace:
             pass
 
@@ -164,13 +165,13 @@ class Replay:
         each = (outvars[a.position].aval if isinstance(a, _Output) else a for a in held.leaves)
         return jax.tree.unflatten(held.tree, list(each))
 
-    def _operands(self, eqn: JaxprEqn) -> Sequence[Var | Literal]:
+    def _operands(self, eqn: Equation) -> Sequence[Atom]:
         if eqn.primitive is not _MARK:
             return eqn.invars
         setting = self.settings.get(eqn.params["label"])
         return [eqn.invars[1 if setting is None else -1 if setting is ALTERNATIVE else 0]]
 
-    def _compute(self, wanted: Sequence[Var | Literal]) -> list[Array]:
+    def _compute(self, wanted: Sequence[Atom]) -> list[Array]:
         known, eqns, needed, waiting = self._known, self.index.jaxpr.eqns, set(), list(wanted)
         while waiting:
             if not isinstance(atom := waiting.pop(), Literal) and atom not in known:
@@ -178,7 +179,7 @@ class Replay:
                     needed.add(i)
                     waiting += self._operands(eqns[i])
 
-        def read(atom: Var | Literal) -> Array:
+        def read(atom: Atom) -> Array:
             return atom.val if isinstance(atom, Literal) else known[atom]
 
         with self.scope():
@@ -188,7 +189,7 @@ class Replay:
             # What was traced comes back as a JAX array, even if it was only a constant.
             return [a if isinstance(a, jax.Array) else jnp.asarray(a) for a in map(read, wanted)]
 
-    def _apply(self, number: int, eqn: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
+    def _apply(self, number: int, eqn: Equation, inputs: list[Array]) -> Sequence[Array]:
         if eqn.primitive is _MARK:
             value: Any = self.settings.get(eqn.params["label"])
             if value is None or value is ALTERNATIVE:

@@ -15,11 +15,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array
 
 from .axes import apply_shortened, gather_axes, parallel_axes, reshape_groups
-from .jaxprs import apply_equation, interpret, live_equations
+from .jaxprs import Atom, Equation, apply_equation, interpret, live_equations
 
 Index = dict[int, Any]  # from an axis to a position; the row keeps that axis, with length one
 _Plan = tuple[list[tuple[int, Index]], Callable[[list[Any]], Any], Collection[int]]
@@ -39,7 +39,7 @@ def _cut(shape: Sequence[int], axes: Collection[int]) -> list[int]:
     return [1 if axis in axes else n for axis, n in enumerate(shape)]
 
 
-def _parallel(eqn: JaxprEqn, which: int, index: Index) -> _Plan:
+def _parallel(eqn: Equation, which: int, index: Index) -> _Plan:
     maps = parallel_axes(eqn)
     done = (
         set(index) if eqn.primitive.name == "broadcast_in_dim" else set(index) & set().union(*maps)
@@ -48,7 +48,7 @@ def _parallel(eqn: JaxprEqn, which: int, index: Index) -> _Plan:
     return needs, lambda rows: apply_shortened(eqn, rows, done)[which], done
 
 
-def _shifted(eqn: JaxprEqn, which: int, index: Index, fixed: Any) -> _Plan | None:
+def _shifted(eqn: Equation, which: int, index: Index, fixed: Any) -> _Plan | None:
     """For an operation that takes a window of its first input."""
     name, params, shape = eqn.primitive.name, eqn.params, eqn.invars[0].aval.shape
     if name == "slice":
@@ -69,7 +69,7 @@ def _shifted(eqn: JaxprEqn, which: int, index: Index, fixed: Any) -> _Plan | Non
     return [(0, moved)], lambda rows: apply_shortened(eqn, rows + fixed[1:], index)[0], index
 
 
-def _joined(eqn: JaxprEqn, index: Index) -> _Plan | None:
+def _joined(eqn: Equation, index: Index) -> _Plan | None:
     """For a position along the axis of a concatenation: take it from each piece, and choose."""
     if (axis := eqn.params["dimension"]) not in index:
         return None
@@ -80,7 +80,7 @@ def _joined(eqn: JaxprEqn, index: Index) -> _Plan | None:
     return needs, lambda rows: jax.lax.select_n(chosen, *rows), index
 
 
-def _reshaped(eqn: JaxprEqn, index: Index) -> _Plan:
+def _reshaped(eqn: Equation, index: Index) -> _Plan:
     old, new = eqn.invars[0].aval.shape, eqn.outvars[0].aval.shape
     moved, done = {}, set()
     for outs, ins in reshape_groups(old, new):
@@ -95,7 +95,7 @@ def _reshaped(eqn: JaxprEqn, index: Index) -> _Plan:
     return [(0, moved)], lambda rows: jnp.reshape(rows[0], _cut(new, done)), done
 
 
-def _gathered(eqn: JaxprEqn, index: Index, indices: Any) -> _Plan | None:
+def _gathered(eqn: Equation, index: Index, indices: Any) -> _Plan | None:
     numbers, sizes = eqn.params["dimension_numbers"], eqn.params["slice_sizes"]
     (batch, _), out, shape = gather_axes(eqn), eqn.outvars[0].aval.shape, eqn.invars[0].aval.shape
     parallel, rest = parallel_axes(eqn)[0], [axis for axis in batch if axis not in index]
@@ -124,7 +124,7 @@ def _gathered(eqn: JaxprEqn, index: Index, indices: Any) -> _Plan | None:
     return needs, finish, done
 
 
-def _plan(eqn: JaxprEqn, which: int, index: Index, fixed: list[Any]) -> _Plan:
+def _plan(eqn: Equation, which: int, index: Index, fixed: list[Any]) -> _Plan:
     """The rows of inputs that are needed, what to do with them, and which axes that cuts."""
     name, plan = eqn.primitive.name, None
     if any(0 in var.aval.shape for var in eqn.invars) and name != "concatenate":
@@ -140,12 +140,12 @@ def _plan(eqn: JaxprEqn, which: int, index: Index, fixed: list[Any]) -> _Plan:
     return plan or _parallel(eqn, which, index)
 
 
-def fixed_values(program: ClosedJaxpr, inputs: Sequence[Array]) -> dict[Var, Array]:
+def fixed_values(program: ClosedJaxpr, inputs: Sequence[Array]) -> dict[Atom, Array]:
     """Compute every variable that the last input does not reach, from the other ``inputs``."""
     jaxpr = program.jaxpr
     found = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=False))
 
-    def rule(eqn: JaxprEqn, values: list[Any]) -> list[Any]:
+    def rule(eqn: Equation, values: list[Any]) -> list[Any]:
         if any(value is None for value in values):
             return [None] * len(eqn.outvars)
         found.update(zip(eqn.outvars, outputs := apply_equation(eqn, values), strict=True))
@@ -156,16 +156,16 @@ def fixed_values(program: ClosedJaxpr, inputs: Sequence[Array]) -> dict[Var, Arr
 
 
 def compute_rows(
-    program: ClosedJaxpr, fixed: dict[Var, Array], wanted: Sequence[tuple[Var, Index]], state: Any
+    program: ClosedJaxpr, fixed: dict[Atom, Array], wanted: Sequence[tuple[Atom, Index]], state: Any
 ) -> list[Any]:
     """The ``wanted`` rows of variables, when the last input is ``state`` broadcast to its shape."""
     requests: dict[Any, dict[Any, Index]] = {}
     rows: dict[Any, Any] = {}
 
-    def known(var: Var) -> Any:
+    def known(var: Atom) -> Any:
         return var.val if isinstance(var, Literal) else fixed.get(var)
 
-    def request(var: Var, index: Index) -> Any:
+    def request(var: Atom, index: Index) -> Any:
         index = {axis: index[axis] for axis in sorted(index) if var.aval.shape[axis] > 1}
         key = id(var), *((axis, id(position)) for axis, position in index.items())
         requests.setdefault(id(var), {})[key] = index

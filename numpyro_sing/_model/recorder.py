@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Collection
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions.transforms import biject_to
 
 from .._jax import (
@@ -53,6 +53,7 @@ from .sites import (
     trace_with,
 )
 
+T = TypeVar("T")
 _FLOAT32_NOTE = (
     "SING runs the model in float64, where a JAX array that was made outside it stays float32. "
     "Make it a NumPy array, make it inside the model, or call numpyro.enable_x64() first."
@@ -88,14 +89,14 @@ class Unplaced(Exception):
         self.states = states
 
 
-def _marked(stage: Stage, site: Message, value: object, *alternative: object) -> object:
+def _marked(stage: Stage, site: Message, value: T, *alternative: T) -> T:
     step = site.get("infer", {}).get("_scan_current_index")
     leaves, tree = jax.tree.flatten(value)
     each = enumerate(zip(leaves, *map(jax.tree.leaves, alternative), strict=True))
-    return tree.unflatten([mark((stage, site["name"], i), step, *own) for i, own in each])
+    return jax.tree.unflatten(tree, [mark((stage, site["name"], i), step, *own) for i, own in each])
 
 
-def _hyperparameter(site: Message, count: int, key: Array) -> object:
+def _hyperparameter(site: Message, count: int, key: Array) -> Array | None:
     """The site's value. Its coordinates and their log Jacobian are attached to it."""
     sampled, support = site["type"] == "sample", support_of(site)
     if sampled and support.is_discrete:
@@ -233,7 +234,7 @@ def record(
         sites = _run(lambda: chosen(*args, **kwargs), from_key_bits(bits), whole, only)
         statements.update({name: _statement(site, hold) for name, site in sites.items()})
 
-    inputs = np.zeros(2, np.uint32), *arguments.data
+    inputs: list[ArrayLike] = [np.zeros(2, np.uint32), *arguments.data]
     try:
         recording, arrays = apart_from_float32(
             lambda: Recording(run, inputs), (model, arguments.leaves)

@@ -8,10 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from .._jax import Degrees, contents, is_users
+from .._jax import Degrees, Equation, contents, is_users
 from .replay import Site
 from .structure import Minibatch, Path
 from .terms import Reading
@@ -71,13 +70,13 @@ def refuse_hidden_draws(degree: Degrees) -> None:
         )
 
 
-def _sites_through(degree: Degrees, test: Callable[[JaxprEqn], bool]) -> list[str]:
+def _sites_through(degree: Degrees, test: Callable[[Equation], bool]) -> list[str]:
     found = degree.through(test)
     return readers(found) + [n for n, own in found["value"].items() if any(jax.tree.leaves(own))]
 
 
 def refuse_callbacks(degree: Degrees) -> None:
-    def calls_back(eqn: JaxprEqn) -> bool:
+    def calls_back(eqn: Equation) -> bool:
         codes = filter(inspect.iscode, contents(eqn.params.get("callback")))
         return bool(eqn.outvars) and any(is_users(code.co_filename) for code in codes)
 

@@ -76,7 +76,7 @@ class Sites(dict[str, Site]):
         """To be called before anything that depends on the site is asked for."""
         site = self[name]
         if site["role"] == "path":
-            shape = *site["batch_shape"], -1, np.shape(value)[-1]  # type: ignore[arg-type]
+            shape = *site["batch_shape"], -1, site["dim"]
             value = jnp.reshape(jnp.asarray(value, float), shape)
             if (cuts := self.cuts(name)) is not None:
                 self._put_on_grid(name, value)

@@ -103,7 +103,7 @@ def _describe_path(name: str, first: Reading, degree: Degrees) -> Path:
     others = degree(*(("site", other) for other in first.sdes))
     linear = own["drift"][name] <= 1 and not own["noise"][name]
     gp = None if sde.gp is None else sde.gp.name
-    gp = gp if first.sites.get(gp or "", {}).get("role") == "inducing" else None
+    gp = gp if gp in first.sites.with_role("inducing") else None
     if others["drift"][name] or others["noise"][name]:
         kind, linear, gp = PathKind.DRIVEN, False, None
     elif sde.gp is not None:

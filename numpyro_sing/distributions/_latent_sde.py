@@ -152,7 +152,7 @@ def read_cuts(times: Any, lengths: Any, max_step: Any) -> Cuts:
 
 
 def _with_tracers_as_leaves(sde: Dynamics) -> Dynamics:
-    def lifted(function: object) -> object:
+    def lifted(function: Callable[..., Array]) -> object:
         closure = contents(function.func) if isinstance(function, jax.tree_util.Partial) else ()
         return traced_field(sde, function, detached=False) if has_tracers(closure) else function
 
