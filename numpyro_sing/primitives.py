@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 from numpyro import handlers
 from numpyro.util import not_jax_tracer
 
 from ._jax import has_tracers
-from .data import as_array
+from .data import Data, as_array
 from .distributions import (
     CUT_LATER,
     GridFacts,
@@ -45,20 +45,20 @@ _SIMULATED_STEPS, _LEAST_STEPS = 4096, 8
 
 def latent_sde(
     name: str,
-    drift: Callable[..., Any],
-    diffusion: Any,
+    drift: Callable[..., ArrayLike],
+    diffusion: Data | Callable[..., ArrayLike],
     initial: dist.Distribution,
-    times: Any,
+    times: Data,
     *,
-    inputs: Any = None,
-    forcing: Any = None,
-    lengths: Any = None,
+    inputs: PyTree = None,
+    forcing: Data | None = None,
+    lengths: Data | None = None,
     method: str | None = None,
-    obs: Any = None,
-    support: Any = None,
+    obs: Data | None = None,
+    support: object = None,
     max_step: Any = None,
-    accumulate: Any = None,
-    jumps: Any = None,
+    accumulate: int | Sequence[int] | None = None,
+    jumps: Data | None = None,
 ) -> Float[Array, "*batch T D"]:
     """Sample the path of ``dx = (drift(x, t) + forcing) dt + diffusion dW`` at ``times``.
 
@@ -126,7 +126,7 @@ def latent_sde(
     return numpyro.deterministic(name, fn.at_times(grid))  # type: ignore[return-value]
 
 
-def _grid_facts(times: Any, lengths: Any, max_step: Any) -> GridFacts:
+def _grid_facts(times: Array, lengths: Array | None, max_step: Data) -> GridFacts:
     if isinstance(max_step, str) and max_step != "auto":
         raise ValueError(
             f'`max_step` is {max_step!r}. Give "auto", or a number in the unit of the times.'
@@ -162,7 +162,7 @@ def _grid_for(question: Question, site: str) -> tuple[Any, bool]:
     return np.minimum(gaps.sum(-1).max() / _SIMULATED_STEPS, gaps / _LEAST_STEPS), True
 
 
-def observe(name: str, distribution: dist.Distribution, value: Any = None) -> Array:
+def observe(name: str, distribution: dist.Distribution, value: Data | None = None) -> Array:
     """Observe ``value``, whose NaN entries are missing; with ``value=None``, sample.
 
     Under a multivariate normal or Student-t, single components may be missing. Under other
@@ -193,7 +193,7 @@ def observe(name: str, distribution: dist.Distribution, value: Any = None) -> Ar
 def _not_yet_placed(question: Question) -> Any:
     """Stands for a GP while SING learns how many states it takes."""
 
-    def drift(x: Array, t: Any = None, inputs: Any = None) -> Array:
+    def drift(x: Array, t: object = None, inputs: PyTree = None) -> Array:
         question.facts[:] = jnp.shape(x)[-1:]
         return jnp.zeros_like(x)
 
@@ -201,7 +201,7 @@ def _not_yet_placed(question: Question) -> Any:
 
 
 def gp_drift(
-    name: str, kernel: Any, inducing_points: Any = None, *, factorized: bool = False
+    name: str, kernel: Any, inducing_points: Data | None = None, *, factorized: bool = False
 ) -> GPDrift:
     """A drift whose components are independent Gaussian processes; pass it to ``latent_sde``.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from .._hyper import (
     QuasiNewton,
     can_search_over,
 )
-from .._model import Binder, Choices, Problem, Structure
+from .._model import Binder, Choices, Problem, Structure, Values
 from .._paths import solve_batch
 from .given import read_given
 from .prepare import Earlier, Prepared, prepare
@@ -31,7 +31,7 @@ class Engine:
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Callable[..., object],
         guide: Any = None,
         optim: Any = None,
         optim_steps: int | None = None,
@@ -40,14 +40,14 @@ class Engine:
     ) -> None:
         self.binder, self.options, self.step_size = Binder(model), options, step_size
         self.guide, self.optim, self.optim_steps = guide, optim, optim_steps
-        self._learners: dict[Any, Learner] = {}
+        self._learners: dict[Hashable, Learner] = {}
 
     def prepare(
         self,
         key: Array,
         args: tuple,
         kwargs: dict,
-        init_params: Any = None,
+        init_params: Values | None = None,
         earlier: Earlier | None = None,
         choices: Choices | None = None,
     ) -> Prepared:

@@ -59,7 +59,7 @@ def check_arguments(fit: Fit, args: tuple, kwargs: dict) -> None:
     traced = has_tracers((args, kwargs))
     with contextlib.nullcontext() if traced else jax.core.eval_context(), float64():
         warn_if_changed(fit.problem, "sing.guide")
-        mark = digest([*contents([args, kwargs]), fit.problem.program.last_checked])
+        mark = digest([*contents([args, kwargs]), fit.problem.program.verdict])
         if not traced and mark in _CHECKED.setdefault(fit, set()):
             return
         arguments = split_arguments(args, kwargs, fit.state.structure.passing)

@@ -12,7 +12,7 @@ from .._model import Choices, Survey, Values, columns_of
 from ..data import as_array
 
 
-def read_given(init_params: Any) -> Values:
+def read_given(init_params: Values | None) -> Values:
     def convert(name: str, value: Any) -> Any:
         if isinstance(value, list) and not any(isinstance(item, tuple | dict) for item in value):
             value = as_array(value, f"init_params['{name}']")

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Array
 from numpyro import handlers
 
+from .._bound import Inducing
 from .._hyper import MAX_INNER_STEPS
 from .._jax import float64, has_tracers, narrow, widen
 from .._model import Path, Values, at_effects, columns_of, constrain, per_coordinate, unflatten
@@ -21,6 +23,7 @@ from .._paths import integrate
 from .._warnings import SINGWarning, warn
 from ..chain import Chain, of_states
 from ..distributions import GaussMarkovChain, grid_site, take_rows
+from ..drifts import GPDrift
 from .facts import describe
 from .fit import Fit, needs_float64
 from .fitted_data import check_arguments
@@ -29,7 +32,7 @@ from .state import SINGState
 _FIT, _LOC, _SCALE, _CENTRED = "sing_fit", "sing_loc", "sing_scale_tril", "sing_centred"
 
 
-def _inducing_moments(inducing: Any, drifts: Any) -> Values:
+def _inducing_moments(inducing: dict[str, Inducing], drifts: dict[str, GPDrift]) -> Values:
     """For each GP's inducing values: the mean, a covariance root and its log determinant."""
     moments = {}
     for name, (mean, scale) in inducing.items():
@@ -106,7 +109,7 @@ class Guide:
     the guide keeps the data of each fit whose result is alive; a parameter says which is meant.
     """
 
-    def __init__(self, static_kwargs: dict[str, Any]) -> None:
+    def __init__(self, static_kwargs: dict[str, object]) -> None:
         self._static_kwargs = static_kwargs
         self.latest: Fit | None = None
         self._defaults: Values = {}
@@ -128,7 +131,7 @@ class Guide:
         problem = source.problem.replace(structure=state.structure, layout=state.layout)
         return Fit(source.engine, problem, state)
 
-    def _source(self, number: Any) -> Fit | None:
+    def _source(self, number: Array) -> Fit | None:
         """The fit that a parameter means, if it is known and alive."""
         assert self.latest is not None
         fits = {fit.fingerprint: fit for fit in (*self._fits, self.latest)}
@@ -136,7 +139,7 @@ class Guide:
             return fits.get(int(number))
         return self.latest if len(fits) == 1 else None
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Values:
+    def __call__(self, *args: object, **kwargs: object) -> Values:
         if (fit := self.latest) is None:
             raise RuntimeError("sing.guide does not know the model yet. Call init or run first.")
         defaults = self._defaults
@@ -252,7 +255,9 @@ def _conditional(
     return narrow((found, moments))
 
 
-def _sample_sites(path: Path, chain: GaussMarkovChain, valid: Any, bounds: Values) -> Values:
+def _sample_sites(
+    path: Path, chain: GaussMarkovChain, valid: Array | None, bounds: Values
+) -> Values:
     if len(path.members) == 1 and not path.bounded:
         return {path.name: numpyro.sample(path.name, chain)}
     free, draws = _auxiliary(f"{path.name}_sing_free", chain), {}
@@ -268,7 +273,7 @@ def _sample_sites(path: Path, chain: GaussMarkovChain, valid: Any, bounds: Value
 def _sample_paths(fit: Fit, chains: dict[str, Chain], masks: Values, bounds: Values) -> Values:
     structure, batch = fit.state.structure, fit.state.structure.minibatch
     draws: Values = {}
-    plate: Any = contextlib.nullcontext()
+    plate: contextlib.AbstractContextManager = contextlib.nullcontext()
     if batch is not None:
         plate = numpyro.plate(batch.plate, batch.total, subsample_size=batch.size)
     with plate as index:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpyro.primitives import Messenger
@@ -12,7 +12,7 @@ from numpyro.primitives import Messenger
 from .._jax import contents
 
 
-def _parameters(model: Any) -> Mapping[str, inspect.Parameter]:
+def _parameters(model: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
     """Those of the model, or of the function inside its handlers."""
     while isinstance(model, Messenger) and model.fn is not None:
         model = model.fn
@@ -22,11 +22,11 @@ def _parameters(model: Any) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
-def takes(model: Any, name: str) -> bool:
+def takes(model: Callable[..., object], name: str) -> bool:
     return name in _parameters(model)
 
 
-def _reads_from_kwargs(model: Any, name: str) -> bool:
+def _reads_from_kwargs(model: Callable[..., object], name: str) -> bool:
     """Whether a model with ``**kwargs`` has the name in its code, or in code that it calls."""
     if all(p.kind != p.VAR_KEYWORD for p in _parameters(model).values()):
         return False
@@ -34,11 +34,11 @@ def _reads_from_kwargs(model: Any, name: str) -> bool:
     return any(name in (*code.co_consts, *code.co_varnames) for code in codes)
 
 
-def shares_num_particles(init: Any) -> Any:
+def shares_num_particles(init: Callable[..., None]) -> Callable[..., None]:
     """Leave ``num_particles`` to a model that takes it, as it was before SING had its own."""
 
     @functools.wraps(init)
-    def wrapper(self: Any, model: Any, *args: Any, **kwargs: Any) -> None:
+    def wrapper(self: Any, model: Callable[..., object], *args: object, **kwargs: object) -> None:
         name = "num_particles"
         theirs = name in kwargs and (takes(model, name) or _reads_from_kwargs(model, name))
         static = {name: kwargs.pop(name)} if theirs else {}

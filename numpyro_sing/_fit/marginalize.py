@@ -50,7 +50,7 @@ class _Messages(Messenger):
             self.sent[msg["name"]] = msg
 
 
-def _run_without_paths(call: Callable[[], Any], structure: Structure) -> Values:
+def _run_without_paths(call: Callable[[], object], structure: Structure) -> Values:
     """Hide the paths and what reads them, and return the hyperparameters' values.
 
     Sites that the model itself lacks stay visible: NUTS adds its log Jacobians as such.
@@ -82,9 +82,9 @@ def _run_without_paths(call: Callable[[], Any], structure: Structure) -> Values:
     return values
 
 
-def _refuse_outer_conditions(removed: set[Any]) -> None:
+def _refuse_outer_conditions(removed: set[str]) -> None:
     """Handlers outside cannot reach a site that is integrated out. They tell control flow of it."""
-    told: list[Any] = []
+    told: list[tuple[str, object]] = []
     settings = {"rng_key": None, "substitute_stack": told}
     with contextlib.suppress(NotImplementedError):  # raised by a plate
         apply_stack({"type": "control_flow", "args": (), "kwargs": settings, "value": ()})
@@ -97,7 +97,7 @@ def _refuse_outer_conditions(removed: set[Any]) -> None:
 
 
 class _Marginal:
-    def __init__(self, model: Callable[..., Any], options: Options) -> None:
+    def __init__(self, model: Callable[..., object], options: Options) -> None:
         self.engine = Engine(model, options=options)
         self.state: SINGState | None = None
         self.seen: int | None = None
@@ -121,7 +121,7 @@ class _Marginal:
                 or self._has_changed(self.state, args, kwargs)
             ):
 
-                def begin(given: Any, choices: Choices | None) -> Run:
+                def begin(given: Values | None, choices: Choices | None) -> Run:
                     begun = first_state(
                         self.engine, jax.random.key(0), args, kwargs, given, choices
                     )
@@ -132,7 +132,7 @@ class _Marginal:
                 self.state, self.seen = run.state, seen
         return self.state
 
-    def __call__(self, *args: Any, **kwargs: Any) -> None:
+    def __call__(self, *args: object, **kwargs: object) -> None:
         with float64():
             state = self._warm_up(args, kwargs)
         model = state.structure.choices.applied_to(self.engine.binder.model)
@@ -154,7 +154,7 @@ def _refuse(state: SINGState) -> None:
 
 
 def marginalize(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     *,
     expectation: str | None = None,
     num_nodes: int | None = None,
@@ -169,7 +169,7 @@ def marginalize(
     marginal = _Marginal(model, Options(expectation, num_nodes, parallel).checked())
 
     @functools.wraps(model, updated=())
-    def marginalized(*args: Any, **kwargs: Any) -> None:
+    def marginalized(*args: object, **kwargs: object) -> None:
         marginal(*args, **kwargs)
 
     return marginalized

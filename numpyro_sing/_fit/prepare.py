@@ -113,7 +113,7 @@ def _survey(
     return problem, found._replace(structure=structure), arguments
 
 
-def centres(prepared: Prepared, trials: Any = slice(None)) -> dict[str, np.ndarray]:
+def centres(prepared: Prepared, trials: slice | np.ndarray = slice(None)) -> dict[str, np.ndarray]:
     """A first guess at each path: the user's, or the centre of the initial distribution."""
     guesses = {}
     for path in prepared.problem.structure.paths:

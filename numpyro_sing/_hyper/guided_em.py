@@ -19,6 +19,7 @@ from numpyro.optim import optax_to_numpyro
 
 from .._jax import Traced, apart_from_float32, compiled, from_key_bits, key_bits, widen
 from .._model import (
+    Message,
     Problem,
     Program,
     Structure,
@@ -115,18 +116,18 @@ def _mean_draw(problem: Problem, free: Values, *, learner: GuidedEM) -> Values:
     return jax.tree.map(lambda array: array.mean(0), draws)
 
 
-def _without_paths(model: Callable[..., Any], structure: Structure) -> Callable[..., Any]:
+def _without_paths(model: Callable[..., object], structure: Structure) -> Callable[..., object]:
     """The model with only the sites that a guide covers in sight."""
     shown = {hyper.name for hyper in structure.sampled}
 
-    def hidden(site: Any) -> bool:
+    def hidden(site: Message) -> bool:
         return site["type"] in ("sample", "deterministic") and site["name"] not in shown
 
     return handlers.block(handlers.seed(model, rng_seed=0), hide_fn=hidden)
 
 
 def _guide_parameters(
-    guide: Any, problem: Problem, key: Array, given: Values
+    guide: Callable[..., object], problem: Problem, key: Array, given: Values
 ) -> tuple[Values, dict]:
     """The guide's unconstrained starting parameters and their transforms."""
     args, kwargs = problem.program.arguments.with_data(problem.data)

@@ -6,9 +6,9 @@ from .degree import Degrees, degrees
 from .dependence import Known, compact, summands, trace_reads, worth_knowing
 from .detaching import apart_from_float32, mixes_precisions
 from .devices import as_mesh, by_trial, check_agreement, on_shares, split_trials
-from .digests import digest, numbers_of, program_digest
+from .digests import describe_program, digest, numbers_of
 from .inlining import inline_for_last
-from .jaxprs import Atom, Equation, apply_equation, interpret
+from .jaxprs import Atom, Equation, apply_equation, body_of, interpret
 from .loops import anywhere, hoist, map_chunks, sum_over
 from .nan_guard import without_nan
 from .options import natively, on_cpu

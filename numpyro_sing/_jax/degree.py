@@ -7,12 +7,12 @@ is an upper bound: whatever is not recognised as polynomial has infinite degree.
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
+from jaxtyping import PyTree
 
 from .jaxprs import Equation, Program, called, interpret, scan_layout, within
 
@@ -95,14 +95,14 @@ class Degrees:
         self._keys = [path[0].key for path, _ in jax.tree.leaves_with_path(inputs)]
         self._found: dict[frozenset[Hashable], list[float]] = {}
 
-    def __call__(self, *keys: Hashable) -> Any:
+    def __call__(self, *keys: Hashable) -> PyTree:
         """The joint degree of each output in the inputs with these keys."""
         if (chosen := frozenset(keys)) not in self._found:
             seeds = [int(key in chosen) for key in self._keys]
             self._found[chosen] = output_degrees(self._program, seeds)
         return jax.tree.unflatten(self._results, self._found[chosen])
 
-    def through(self, test: Callable[[Equation], bool]) -> Any:
+    def through(self, test: Callable[[Equation], bool]) -> PyTree:
         """Whether each output is computed by way of an equation that passes ``test``."""
 
         def rule(eqn: Equation, flags: list[bool]) -> list[bool]:

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from .axes import AxisMap, apply_shortened, parallel_axes
 from .degree import equation_degree
-from .jaxprs import Atom, Equation, interpret, live_equations
+from .jaxprs import Atom, Equation, body_of, interpret, live_equations
 
 _NONE = -1
 _MOVES = frozenset(
@@ -56,13 +56,13 @@ def _switches(eqn: Equation) -> range:
     )
 
 
-def worth_knowing(program: ClosedJaxpr, given: Sequence[bool], zeros: bool) -> list[Any]:
+def worth_knowing(program: ClosedJaxpr, given: Sequence[bool], zeros: bool) -> list[Atom]:
     """The indices that meet the last input and follow from the ``given`` inputs alone.
 
     With ``zeros``, also such masks and factors.
     """
     fixed, unknown, moving = range(3)
-    found: dict[Any, None] = {}
+    found: dict[Atom, None] = {}
 
     def rule(eqn: Equation, levels: list[int]) -> list[int]:
         if moving in levels:
@@ -136,7 +136,9 @@ def _moved(eqn: Equation, inputs: list[Any], values: list[Any], maps: list[AxisM
     return apply_shortened(eqn, operands, short, **fill) if name in _MOVES else None
 
 
-def _sparse_product(eqn: Equation, side: int, labels: np.ndarray, factor: np.ndarray) -> Any:
+def _sparse_product(
+    eqn: Equation, side: int, labels: np.ndarray, factor: np.ndarray
+) -> np.ndarray | None:
     """The labels of a matrix product, where the zeros of a known factor pass none on."""
     rank = eqn.outvars[0].aval.ndim
     if eqn.primitive.name == "small_matmul":
@@ -191,13 +193,13 @@ def _greatest(eqn: Equation, inputs: list[Any], values: list[Any]) -> list[np.nd
 
 def trace_reads(program: ClosedJaxpr, rows: np.ndarray, known: Known) -> dict[Atom, Reads]:
     """For each variable that the last input reaches. ``rows`` numbers that input's entries."""
-    top, variable = np.int32(rows.max()), program.jaxpr.invars[-1]
+    top, variable = np.int32(rows.max()), body_of(program).invars[-1]
     found = {variable: Reads(rows, rows, True)}
 
     def mirrored(labels: np.ndarray) -> np.ndarray:
         return np.where(labels < 0, labels, top - labels)
 
-    def rule(eqn: Equation, inputs: list[Any]) -> list[Any]:
+    def rule(eqn: Equation, inputs: list[Reads | None]) -> Sequence[Reads | None]:
         if all(reads is None for reads in inputs) or not eqn.outvars:
             return [None] * len(eqn.outvars)
         values = [np.asarray(v.val) if isinstance(v, Literal) else known.get(v) for v in eqn.invars]
@@ -220,7 +222,7 @@ def trace_reads(program: ClosedJaxpr, rows: np.ndarray, known: Known) -> dict[At
     return found
 
 
-def summands(program: ClosedJaxpr, reads: dict[Atom, Reads], outputs: Sequence[Any]) -> list[Any]:
+def summands(program: ClosedJaxpr, reads: dict[Atom, Reads], outputs: Sequence[Atom]) -> list[Atom]:
     """The last variables whose entries read one row each, of which additive outputs are sums."""
     wanted = dict.fromkeys(var for var in outputs if not isinstance(var, Literal) and var in reads)
     for eqn in reversed(live_equations(program, outputs)):

@@ -24,8 +24,17 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from .contents import contents, is_users
-from .digests import digest, program_digest
-from .jaxprs import Equation, Program, all_equations, apply_equation, interpret, with_programs
+from .digests import describe_program, digest
+from .jaxprs import (
+    Atom,
+    Equation,
+    Program,
+    all_equations,
+    apply_equation,
+    body_of,
+    interpret,
+    with_programs,
+)
 from .precision import caller_in_float64
 
 T = TypeVar("T")
@@ -43,7 +52,7 @@ _LEDGER = _Ledger()
 
 
 def own_copy(value: T) -> T | np.ndarray:
-    """A copy of a NumPy array or a table. Anything else is immutable, and is returned as it is."""
+    """A copy of a NumPy array or a table. Other values are returned as they are."""
     if isinstance(value, jax.Array | np.generic) or not hasattr(type(value), "__array__"):
         return value
     copy = value.copy() if isinstance(value, np.ndarray) else np.array(value)
@@ -131,20 +140,23 @@ def _with_traced_rule(eqn: Equation, inputs: list[Array], orders: int) -> list[A
         return apply_equation(eqn, inputs)
     rule, primal = detach(rule, orders - 1), detach(eqn.params["call_jaxpr"], orders - 1)
     closed = [i for i, c in enumerate(rule.consts) if isinstance(c, jax.core.Tracer)]
-    extra, code = [rule.consts[i] for i in closed], rule.jaxpr
+    extra, code = [rule.consts[i] for i in closed], opened(rule)
     consts = [None if i in closed else c for i, c in enumerate(rule.consts)]
-    values, slopes = code.outvars[: len(results)], code.outvars[len(results) :]
+    outvars = body_of(code).outvars
+    values, slopes = outvars[: len(results)], outvars[len(results) :]
 
-    def run(args: Sequence[Array], seeds: Sequence[Any], wanted: Sequence[Any]) -> list[Array]:
+    def run(
+        args: Sequence[Array], seeds: Sequence[Array | None], wanted: Sequence[Atom]
+    ) -> list[Array]:
         given = dict(enumerate(consts)) | dict(zip(closed, args[len(avals) :], strict=True))
         flat = [*given.values(), *args[: len(avals)], *seeds]
-        return interpret(opened(code), flat, outputs=wanted)
+        return interpret(code, flat, outputs=wanted)
 
     def function(*args: Array) -> list[Array]:
         return interpret(primal, args[: len(avals)])
 
-    def push(args: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[Any]]:
-        found = run(args, [tangents[i] for i in real], code.outvars)
+    def push(args: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[object]]:
+        found = run(args, [tangents[i] for i in real], outvars)
         rest = iter(found[len(results) :])
         return found[: len(results)], [
             next(rest) if kept else np.zeros(var.aval.shape, jax.dtypes.float0)
@@ -159,7 +171,7 @@ def _with_traced_rule(eqn: Equation, inputs: list[Array], orders: int) -> list[A
     def refuse(*_: object) -> NoReturn:
         raise _closure_error(eqn)
 
-    function.__name__ = f"rule_{digest([program_digest(opened(code)), *consts])}"
+    function.__name__ = f"rule_{digest([*describe_program(code), *consts])}"
     custom: Any = (jax.custom_jvp if forward else jax.custom_vjp)(function)
     if forward:
         custom.defjvp(push)

@@ -6,14 +6,14 @@ functions that take expectations run on all devices; their results come back who
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from .loops import map_chunks
 from .options import on_cpu
@@ -22,7 +22,7 @@ _AXIS = "trials"
 _SHARE_NUMBERS = 2**15  # on a CPU; an accelerator wants everything at once
 
 
-def as_mesh(devices: Any) -> Mesh | None:
+def as_mesh(devices: Mesh | Sequence[jax.Device] | None) -> Mesh | None:
     """A mesh with one axis, or ``None`` for the default device."""
     if devices is None:
         return None
@@ -48,7 +48,7 @@ def check_agreement(mesh: Mesh | None, number: Callable[[], int]) -> None:
         )
 
 
-def split_trials(mesh: Mesh | None, tree: Any) -> Any:
+def split_trials(mesh: Mesh | None, tree: PyTree) -> PyTree:
     """Ask the compiler to divide the leading axis, and with it whatever is computed from it."""
     if mesh is None:
         return tree
@@ -56,8 +56,11 @@ def split_trials(mesh: Mesh | None, tree: Any) -> Any:
 
 
 def on_shares(
-    mesh: Mesh | None, function: Callable[[Any, Any], Any], rows: Any, most: int | None = None
-) -> Any:
+    mesh: Mesh | None,
+    function: Callable[[PyTree, PyTree], PyTree],
+    rows: PyTree,
+    most: int | None = None,
+) -> PyTree:
     """Run ``function(trials, real) -> (per_trial, total)`` on each device's share of the trials.
 
     The compiler cannot divide a loop over trials by itself. Shares are evened with copies of the
@@ -68,17 +71,17 @@ def on_shares(
     count, size = len(leaves[0]), max(leaf.size for leaf in leaves)
     chunk = most or (max(1, _SHARE_NUMBERS * count // size) if on_cpu() else count)
 
-    def in_chunks(share: Any, real: Any) -> Any:
+    def in_chunks(share: PyTree, real: jax.Array) -> PyTree:
         return map_chunks(lambda r, fresh: function(r[0], r[1] & fresh), (share, real), chunk)
 
     if mesh is None:
         return in_chunks(rows, jnp.ones(count, bool))
     extra = -count % mesh.size
 
-    def pad(array: Any) -> Any:
+    def pad(array: jax.Array) -> jax.Array:
         return jnp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1), mode="edge")
 
-    def own(share: Any, real: Any) -> Any:
+    def own(share: PyTree, real: jax.Array) -> PyTree:
         per_row, total = in_chunks(share, real)
         return per_row, jax.tree.map(lambda array: array[None], total)
 
@@ -89,8 +92,8 @@ def on_shares(
 
 
 def by_trial(
-    mesh: Mesh | None, function: Callable[..., Any], *arrays: Any, most: int | None = None
-) -> Any:
+    mesh: Mesh | None, function: Callable[..., PyTree], *arrays: PyTree, most: int | None = None
+) -> PyTree:
     """``function(*arrays)``, for a function that treats each trial alone."""
     return on_shares(mesh, lambda share, _: (function(*share), None), arrays, most)[0]
 
@@ -99,10 +102,10 @@ def replicated(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec())
 
 
-def call_everywhere(mesh: Mesh, function: Callable[..., Any], *args: Any) -> Any:
+def call_everywhere(mesh: Mesh, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Call a function compiled for the mesh, with arrays and results of this process."""
 
-    def spread(leaf: Any) -> jax.Array:
+    def spread(leaf: jax.Array) -> jax.Array:
         copies = [jax.device_put(leaf, device) for device in mesh.local_devices]
         return jax.make_array_from_single_device_arrays(copies[0].shape, replicated(mesh), copies)
 

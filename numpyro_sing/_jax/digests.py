@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .jaxprs import Equation, Program, interpret
+from .jaxprs import Equation, Program, body_of, interpret
 
 
 def numbers_of(array: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
@@ -50,8 +50,8 @@ def without_addresses(value: object) -> str:
     return re.sub(r"0x[0-9a-f]+", "", repr(value))
 
 
-def program_digest(program: Program, known: dict[int, int] | None = None) -> int:
-    """A number that is the same for two programs only if they compute the same."""
+def describe_program(program: Program, known: dict[int, int] | None = None) -> list[object]:
+    """Text and arrays that are equal for two programs only if they compute the same."""
     known = {} if known is None else known  # the digests of inner programs, by their identity
     parts: list[object] = []
 
@@ -61,7 +61,9 @@ def program_digest(program: Program, known: dict[int, int] | None = None) -> int
 
     def setting(value: object) -> object:
         if isinstance(value, Program):
-            return known.get(id(value)) or program_digest(value, known)
+            if id(value) not in known:
+                known[id(value)] = digest(describe_program(value, known))
+            return known[id(value)]
         return list(map(setting, value)) if isinstance(value, tuple) else value
 
     def rule(eqn: Equation, inputs: list[object]) -> list[object]:
@@ -69,7 +71,6 @@ def program_digest(program: Program, known: dict[int, int] | None = None) -> int
         number = note(f"{eqn.primitive.name}{inputs}{settings}")
         return [(number, i) for i in range(len(eqn.outvars))]
 
-    inputs = [note(str(var.aval)) for var in getattr(program, "jaxpr", program).invars]
+    inputs = [note(str(var.aval)) for var in body_of(program).invars]
     note(str(interpret(program, inputs, rule, note)))
-    known[id(program)] = digest(parts)
-    return known[id(program)]
+    return parts

@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array
 
 from .degree import output_degrees, settled_degrees
 from .jaxprs import Equation, apply_equation, called, interpret, scan_layout
@@ -20,11 +21,11 @@ _UNROLLED_EQUATIONS = 5000  # a longer loop would take seconds to trace, and sta
 
 
 class _Value(NamedTuple):
-    array: Any
+    array: Array
     moves: bool  # with the chosen input
 
 
-def _arrays(values: Sequence[_Value]) -> list[Any]:
+def _arrays(values: Sequence[_Value]) -> list[Array]:
     return [value.array for value in values]
 
 
@@ -69,7 +70,7 @@ def _scan(eqn: Equation, inputs: list[_Value]) -> list[_Value] | None:
     # No step reads what an earlier one took from the moving input, so all can be taken at once.
     still = [jnp.zeros_like(v.array) if v.moves else v.array for v in inputs]
 
-    def step(carry: list[Any], row: list[Any]) -> Any:
+    def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         return interpret(body, [*still[:start], *carry, *row])[:count], carry
 
     options = {"length": length, "reverse": eqn.params["reverse"]}
@@ -97,10 +98,10 @@ def _unrolled(eqn: Equation, inputs: list[_Value]) -> list[_Value]:
     return carry + [_Value(jnp.stack(_arrays(c)), any(v.moves for v in c)) for c in columns]
 
 
-def inline_for_last(program: ClosedJaxpr) -> Any:
+def inline_for_last(program: ClosedJaxpr) -> ClosedJaxpr:
     """The program, with plain operations wherever its last input reaches."""
 
-    def flat(*arrays: Any) -> list[Any]:
+    def flat(*arrays: Array) -> list[Array]:
         last = len(arrays) - 1
         return _arrays(_run(program, [_Value(a, i == last) for i, a in enumerate(arrays)]))
 

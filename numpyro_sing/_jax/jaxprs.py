@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
@@ -37,6 +37,19 @@ class Equation(Protocol):
     ctx: Any
 
 
+class Body(Protocol):
+    """What is read here of a ``Jaxpr``."""
+
+    constvars: list[Atom]
+    invars: list[Atom]
+    outvars: list[Atom]
+    eqns: list[Equation]
+
+
+def body_of(program: Program) -> Body:
+    return cast(Body, getattr(program, "jaxpr", program))
+
+
 def apply_equation(eqn: Equation, inputs: Sequence[Any], **changed: object) -> list[Any]:
     """Compute an equation's outputs, with some of its parameters ``changed``."""
     with eqn.ctx.manager:
@@ -62,7 +75,7 @@ def scan_layout(eqn: Equation) -> tuple[int, int]:
 
 def live_equations(program: Program, outputs: Sequence[Atom] | None = None) -> list[Equation]:
     """In order, the equations that have effects or that the outputs depend on."""
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = body_of(program)
     needed, equations = set(map(id, jaxpr.outvars if outputs is None else outputs)), []
     for eqn in reversed(jaxpr.eqns):
         if (eqn.effects and outputs is None) or not needed.isdisjoint(map(id, eqn.outvars)):
@@ -82,14 +95,14 @@ def interpret(
 
     ``constant`` converts the program's own constants. ``outputs`` may name any of its variables.
     """
-    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    jaxpr, consts = body_of(program), getattr(program, "consts", ())
     values = [*map(constant, consts), *inputs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
     def read(atom: Atom) -> Any:
         return constant(atom.val) if isinstance(atom, Literal) else known[atom]
 
-    for eqn in live_equations(jaxpr, outputs):
+    for eqn in live_equations(program, outputs):
         known.update(zip(eqn.outvars, rule(eqn, list(map(read, eqn.invars))), strict=True))
     return list(map(read, jaxpr.outvars if outputs is None else outputs))
 
@@ -121,5 +134,5 @@ def within(eqn: Equation) -> Iterator[Equation]:
 
 
 def all_equations(program: Program) -> Iterator[Equation]:
-    for eqn in getattr(program, "jaxpr", program).eqns:
+    for eqn in body_of(program).eqns:
         yield from within(eqn)

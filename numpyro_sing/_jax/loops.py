@@ -1,26 +1,26 @@
 """Loops that bound memory and do not repeat work."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .jaxprs import Equation, apply_equation, interpret
 
 _CHEAP = frozenset(("broadcast_in_dim", "iota"))  # faster done again than read from memory
 
 
-def hoist(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+def hoist(function: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[PyTree], PyTree]:
     """Do now whatever ``function`` computes without its argument; return a function for the rest.
 
     XLA leaves such work inside a loop, and in a likelihood it is often the larger part: the
     log-factorials of counts, or the matrix exponentials of a linear drift.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-    done: dict[int, list[Any]] = {}
+    done: dict[int, list[Array]] = {}
 
-    def early(eqn: Equation, inputs: list[Any]) -> list[Any]:
+    def early(eqn: Equation, inputs: list[Array | None]) -> Sequence[Array | None]:
         if eqn.effects or any(value is None for value in inputs):
             return [None] * len(eqn.outvars)
         outputs = apply_equation(eqn, inputs)
@@ -28,7 +28,7 @@ def hoist(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
             done[id(eqn)] = outputs
         return outputs
 
-    def late(eqn: Equation, inputs: list[Any]) -> list[Any]:
+    def late(eqn: Equation, inputs: list[Array]) -> list[Array]:
         return done.get(id(eqn)) or apply_equation(eqn, inputs)
 
     interpret(traced, [None] * len(traced.in_avals), early)
@@ -39,7 +39,7 @@ def hoist(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flag: Any) -> Any:
+def anywhere(flag: Array) -> Array:
     """Whether ``flag`` is set for any member of the enclosing ``vmap`` calls.
 
     On this, ``cond`` stays a branch, where on the flag itself it would run both sides.
@@ -50,7 +50,9 @@ def anywhere(flag: Any) -> Any:
 anywhere.def_vmap(lambda size, batched, flag: (anywhere(flag), False))
 
 
-def sum_over(function: Callable[[Any], Any], rows: Any, most: int, *, differentiated: bool) -> Any:
+def sum_over(
+    function: Callable[[PyTree], PyTree], rows: PyTree, most: int, *, differentiated: bool
+) -> PyTree:
     """Sum ``function`` over equal blocks of at most ``most`` leading rows."""
     count = len(jax.tree.leaves(rows)[0])
     size = max(n for n in range(1, max(1, min(most, count)) + 1) if count % n == 0)
@@ -63,7 +65,9 @@ def sum_over(function: Callable[[Any], Any], rows: Any, most: int, *, differenti
     return jax.lax.scan(lambda s, b: (jax.tree.map(jnp.add, s, function(b)), None), zero, blocks)[0]
 
 
-def map_chunks(function: Callable[[Any, Any], tuple[Any, Any]], rows: Any, most: int) -> Any:
+def map_chunks(
+    function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: PyTree, most: int
+) -> PyTree:
     """Run ``function(chunk, fresh) -> (per_row, total)`` over chunks of the leading axis.
 
     Returns the joined ``per_row`` and the summed ``total``. The last chunk overlaps the one before,
@@ -76,12 +80,12 @@ def map_chunks(function: Callable[[Any, Any], tuple[Any, Any]], rows: Any, most:
     size = -(-count // chunks)
 
     @jax.checkpoint
-    def at(index: Any) -> tuple[Any, Any]:
+    def at(index: Array) -> tuple[PyTree, PyTree]:
         start = jnp.minimum(index * size, count - size)
         chunk = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), rows)
         return function(chunk, start + jnp.arange(size) >= index * size)
 
-    def body(carry: Any, index: Any) -> tuple[Any, None]:
+    def body(carry: PyTree, index: Array) -> tuple[PyTree, None]:
         per_row, total = at(index)
         start = jnp.minimum(index * size, count - size)
         joined = jax.tree.map(

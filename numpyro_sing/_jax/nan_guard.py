@@ -7,23 +7,22 @@ observation is missing spoils the gradient, though not the value.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .jaxprs import Equation, apply_equation, called, interpret
 
 
-def without_nan(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Array]:
+def without_nan(function: Callable[[PyTree], PyTree], argument: PyTree) -> tuple[PyTree, Array]:
     """``function(argument)`` with 1 for each NaN that meets the argument, and whether one did."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     met = [jnp.zeros((), bool)]
 
-    def clean(value: Any, moves: bool) -> Any:
+    def clean(value: Array, moves: bool) -> Array:
         if moves or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
             return value
         if np.ndim(value) == 0 and not isinstance(value, jax.Array):  # the program's own literal
@@ -31,10 +30,10 @@ def without_nan(function: Callable[[Any], Any], argument: Any) -> tuple[Any, Arr
         met.append(jnp.isnan(value).any())
         return jnp.where(jnp.isnan(value), 1, value)
 
-    def run(program: ClosedJaxpr, inputs: list[Any]) -> list[Any]:
+    def run(program: ClosedJaxpr, inputs: list[tuple[Array, bool]]) -> list[tuple[Array, bool]]:
         return interpret(program, inputs, rule, lambda value: (value, False))
 
-    def rule(eqn: Equation, inputs: list[Any]) -> list[Any]:
+    def rule(eqn: Equation, inputs: list[tuple[Array, bool]]) -> list[tuple[Array, bool]]:
         values, moves = [value for value, _ in inputs], any(flag for _, flag in inputs)
         if moves and eqn.primitive.name == "jit":
             return run(called(eqn), inputs)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 _VISIBLE = 0.02  # standard deviations; under the Monte Carlo error of a few thousand draws
 _ROUNDED = 1e-13  # a relative spread under this is that of a constant, computed in float64
@@ -54,10 +54,10 @@ def widen(value: Any) -> Array:
     return value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
 
 
-def narrow(tree: Any) -> Any:
+def narrow(tree: PyTree) -> PyTree:
     """In the caller's precision. To be called where float64 is not forced."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: Array) -> Array:
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
         if isinstance(leaf, jax.core.Tracer):
             with float64():
@@ -67,7 +67,7 @@ def narrow(tree: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def rounding_matters(value: Any, spread: Any) -> bool:
+def rounding_matters(value: Array | np.ndarray, spread: np.ndarray) -> bool:
     """Whether the caller's precision would visibly move a value of this standard deviation."""
     step = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * np.abs(np.asarray(value))
     moved = (step > _VISIBLE * spread) & (spread > 0)
@@ -76,13 +76,13 @@ def rounding_matters(value: Any, spread: Any) -> bool:
     return not in_float64() and bool(np.any(moved))
 
 
-def narrow_draws(draws: dict[str, Any], keep: bool) -> dict[str, Any]:
+def narrow_draws(draws: dict[str, PyTree], keep: bool) -> dict[str, PyTree]:
     """Like ``narrow``, but draws that rounding would move stay float64, as NumPy arrays.
 
     With ``keep``, all do.
     """
 
-    def convert(leaf: np.ndarray) -> Any:
+    def convert(leaf: np.ndarray) -> Array | np.ndarray:
         if leaf.dtype != np.float64:
             return narrow(leaf)
         with np.errstate(invalid="ignore"):

@@ -20,13 +20,14 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike
 
 from .detaching import detach, opened, own_copy
-from .digests import digest, program_digest, without_addresses
+from .digests import describe_program, digest, without_addresses
 from .jaxprs import (
     Atom,
     Equation,
     Program,
     all_equations,
     apply_equation,
+    body_of,
     called,
     interpret,
     scan_layout,
@@ -49,7 +50,7 @@ def mark(label: Hashable, step: ArrayLike | None, value: Array, *alternative: Ar
 
 
 def key_bits(key: Array) -> Array:
-    """Any kind of random key as the two words that a traced program takes in its place."""
+    """A random key of whatever kind, as the two words that a traced program takes in its place."""
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     return key if key.shape == (2,) else key[:2] ^ key[-2:][::-1]
@@ -82,7 +83,7 @@ class _Index:
     """A program, with the equation that computes each variable."""
 
     def __init__(self, program: Program) -> None:
-        self.jaxpr, self.consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+        self.jaxpr, self.consts = body_of(program), getattr(program, "consts", ())
         self.sources = {var: i for i, eqn in enumerate(self.jaxpr.eqns) for var in eqn.outvars}
         self.inner = {  # for loops, branches and calls that hold marks
             i: [_Index(body) for body in bodies]
@@ -127,7 +128,7 @@ class Recording:
 
         program = detach(jax.make_jaxpr(run)(*inputs))
         outputs.clear()
-        self.index, self.digest = _Index(program), digest([program_digest(program), *parts])
+        self.index, self.digest = _Index(program), digest([*describe_program(program), *parts])
 
 
 class Replay:
@@ -229,7 +230,7 @@ class _Code:
         self.wide = in_float64()
 
     def __repr__(self) -> str:
-        return f"<program {program_digest(self.jaxpr)}>"
+        return f"<program {digest(describe_program(self.jaxpr))}>"
 
 
 @jax.tree_util.register_dataclass
@@ -256,8 +257,10 @@ class Traced:
         """All of the function's results, or ``only`` one leaf of them."""
         code, narrower = self.code, self.code.wide and not in_float64()
         with jax.enable_x64(True) if narrower else contextlib.nullcontext():
-            inputs = [*self.constants, *map(_conform, jax.tree.leaves(args), code.avals)]
-            wanted = None if only is None else [code.jaxpr.outvars[only]]
+            pairs = zip(self.constants, body_of(code.jaxpr).invars, strict=False)
+            inputs = [_conform(c, var.aval) if narrower else c for c, var in pairs]
+            inputs += map(_conform, jax.tree.leaves(args), code.avals)
+            wanted = None if only is None else [body_of(code.jaxpr).outvars[only]]
             found = [jnp.asarray(a) for a in interpret(code.jaxpr, inputs, outputs=wanted)]
             if narrower:
                 found = [a.astype(np.float32) if a.dtype == np.float64 else a for a in found]

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,17 @@ from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array
 
 from .axes import apply_shortened, gather_axes, parallel_axes, reshape_groups
-from .jaxprs import Atom, Equation, apply_equation, interpret, live_equations
+from .jaxprs import Atom, Equation, apply_equation, body_of, interpret, live_equations
 
 Index = dict[int, Any]  # from an axis to a position; the row keeps that axis, with length one
-_Plan = tuple[list[tuple[int, Index]], Callable[[list[Any]], Any], Collection[int]]
+_Plan = tuple[list[tuple[int, Index]], Callable[[list[Array]], Array], Collection[int]]
 _GATHERED_ROWS = 32  # a gather of more is not written out row by row
 
 
-def take_row(array: Any, index: Index) -> Any:
+def take_row(array: Array | np.ndarray, index: Index) -> Array:
     shape = jnp.shape(array)
     if all(shape[axis] == 1 for axis in index):
-        return array
+        return cast(Array, array)
     starts = [jnp.asarray(index.get(axis, 0), jnp.int32) for axis in range(len(shape))]
     sizes = [1 if axis in index else n for axis, n in enumerate(shape)]
     return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False)
@@ -95,7 +95,7 @@ def _reshaped(eqn: Equation, index: Index) -> _Plan:
     return [(0, moved)], lambda rows: jnp.reshape(rows[0], _cut(new, done)), done
 
 
-def _gathered(eqn: Equation, index: Index, indices: Any) -> _Plan | None:
+def _gathered(eqn: Equation, index: Index, indices: Array | None) -> _Plan | None:
     numbers, sizes = eqn.params["dimension_numbers"], eqn.params["slice_sizes"]
     (batch, _), out, shape = gather_axes(eqn), eqn.outvars[0].aval.shape, eqn.invars[0].aval.shape
     parallel, rest = parallel_axes(eqn)[0], [axis for axis in batch if axis not in index]
@@ -114,7 +114,7 @@ def _gathered(eqn: Equation, index: Index, indices: Any) -> _Plan | None:
         offsets.append(starts - jnp.stack(used))  # not zero if out of bounds, as gather must see
     done = set(index) & {*batch, *parallel}
 
-    def finish(rows: list[Any]) -> Any:
+    def finish(rows: list[Array]) -> Array:
         parts = [apply_shortened(eqn, pair, ())[0] for pair in zip(rows, offsets, strict=True)]
         for axis in reversed(rest):
             runs = range(0, len(parts), out[axis])
@@ -142,7 +142,7 @@ def _plan(eqn: Equation, which: int, index: Index, fixed: list[Any]) -> _Plan:
 
 def fixed_values(program: ClosedJaxpr, inputs: Sequence[Array]) -> dict[Atom, Array]:
     """Compute every variable that the last input does not reach, from the other ``inputs``."""
-    jaxpr = program.jaxpr
+    jaxpr = body_of(program)
     found = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=False))
 
     def rule(eqn: Equation, values: list[Any]) -> list[Any]:
@@ -156,22 +156,25 @@ def fixed_values(program: ClosedJaxpr, inputs: Sequence[Array]) -> dict[Atom, Ar
 
 
 def compute_rows(
-    program: ClosedJaxpr, fixed: dict[Atom, Array], wanted: Sequence[tuple[Atom, Index]], state: Any
-) -> list[Any]:
+    program: ClosedJaxpr,
+    fixed: dict[Atom, Array],
+    wanted: Sequence[tuple[Atom, Index]],
+    state: Array,
+) -> list[Array]:
     """The ``wanted`` rows of variables, when the last input is ``state`` broadcast to its shape."""
-    requests: dict[Any, dict[Any, Index]] = {}
-    rows: dict[Any, Any] = {}
+    requests: dict[int, dict[Hashable, Index]] = {}
+    rows: dict[Hashable, Array] = {}
 
     def known(var: Atom) -> Any:
         return var.val if isinstance(var, Literal) else fixed.get(var)
 
-    def request(var: Atom, index: Index) -> Any:
+    def request(var: Atom, index: Index) -> Hashable:
         index = {axis: index[axis] for axis in sorted(index) if var.aval.shape[axis] > 1}
         key = id(var), *((axis, id(position)) for axis, position in index.items())
         requests.setdefault(id(var), {})[key] = index
         if key not in rows and known(var) is not None:
             rows[key] = take_row(known(var), index)
-        elif var is program.jaxpr.invars[-1]:
+        elif var is body_of(program).invars[-1]:
             shape = [*_cut(var.aval.shape[:-1], index), len(state)]
             rows[key] = take_row(jnp.broadcast_to(state, shape), index)
         return key

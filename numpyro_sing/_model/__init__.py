@@ -23,7 +23,7 @@ from .priors import support_of
 from .probes import Probe, check_padding, needs_nan_guard
 from .problem import Layout, Problem, Program, Values
 from .recorder import Unplaced, record
-from .replay import Sites
+from .replay import Site, Sites
 from .rounding import check_rounding
 from .sites import Fill, Message, is_imputation, placeholder, supplied, trace_with
 from .stamps import same_stamp, stamp

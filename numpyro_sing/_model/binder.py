@@ -63,24 +63,28 @@ class Binder:
             program.compiled.clear()
 
 
-def warn_if_changed(problem: Problem, user: str, *, anew: bool = False) -> None:
-    """For a ``user`` that is about to run the model's Python, as if it were the fitted model."""
+def _is_unchanged(problem: Problem) -> bool:
     program = problem.program
     arguments, model = program.appearance
-    if not anew and digest(contents(program.model)) == program.last_checked:
-        return
     if digest(contents(program.arguments.leaves)) != arguments:  # a run would tell nothing
-        same = digest(contents(program.model)) == model
-    else:
-        try:
-            now = record(
-                program.model, program.arguments._replace(data=problem.data), program.choices
-            )
-            same = now.digest == program.traces[0].digest
-        except Exception:
-            same = False
-    program.last_checked = digest(contents(program.model))
-    if not same:
+        return digest(contents(program.model)) == model
+    try:
+        now = record(program.model, program.arguments._replace(data=problem.data), program.choices)
+    except Exception:
+        return False
+    return now.digest == program.traces[0].digest
+
+
+def warn_if_changed(problem: Problem, user: str, *, anew: bool = False) -> None:
+    """For a ``user`` that is about to run the model's Python, as if it were the fitted model.
+
+    Without ``anew``, the last verdict stands until something that the model refers to changes.
+    """
+    program = problem.program
+    if anew or digest(contents(program.model)) != program.verdict[0]:
+        same = _is_unchanged(problem)
+        program.verdict = digest(contents(program.model)), same
+    if not program.verdict[1]:
         warn(
             f"The model has changed since it was fitted, and {user} runs it as it is now. Restore "
             "the globals or attributes that it reads, or fit it again.",

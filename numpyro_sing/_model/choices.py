@@ -57,13 +57,13 @@ class Choices:
     def __hash__(self) -> int:
         return self.number
 
-    def applied_to(self, model: Callable[..., Any]) -> Callable[..., Any]:
+    def applied_to(self, model: Callable[..., object]) -> Callable[..., object]:
         answers = self.grids | self.points
         if not (answers or self.euler):
             return model
 
         @functools.wraps(model, updated=())
-        def chosen(*args: Any, **kwargs: Any) -> Any:
+        def chosen(*args: object, **kwargs: object) -> object:
             with Answers(None, lambda name, _: copy.deepcopy(answers.get(name))):
                 return (_EulerByDefault(model) if self.euler else model)(*args, **kwargs)
 

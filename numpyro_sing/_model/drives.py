@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
-from jaxtyping import Array
+from jax.extend.core import ClosedJaxpr, Literal
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
 from .._jax import (
+    body_of,
     compute_rows,
     digest,
     fixed_values,
@@ -29,7 +30,7 @@ from .sites import supplied
 from .structure import Path, PathKind
 
 
-def _rows(sde: Dynamics) -> tuple[Any, Any]:
+def _rows(sde: Dynamics) -> tuple[PyTree, Array | None]:
     """Its inputs and its forcing, as ``(B, T, k)``."""
 
     def spread(leaf: Array) -> Array:
@@ -39,14 +40,14 @@ def _rows(sde: Dynamics) -> tuple[Any, Any]:
     return jax.tree.map(spread, (sde.schedule.inputs, sde.schedule.forcing))
 
 
-def _all_else(sde: Dynamics) -> list[Any]:
+def _all_else(sde: Dynamics) -> list[object]:
     """What a path's law reads besides those rows and its own state."""
     step = sde.first_step()
     step = step._replace(
         **jax.tree.map(jnp.ones_like, {"inputs": step.inputs, "forcing": step.forcing})
     )
     state = jnp.ones(sde.event_shape[1])
-    found: list[Any] = [
+    found: list[object] = [
         sde.velocity(state, step),
         sde.diffusion_at(state, step),
         sde.first_log_prob(state),
@@ -56,13 +57,17 @@ def _all_else(sde: Dynamics) -> list[Any]:
 
 
 def _program(
-    problem: Problem, values: Values, members: Sequence[Member], shape: tuple[int, ...], of: Any
-) -> tuple[Any, list[Any], Any]:
+    problem: Problem,
+    values: Values,
+    members: Sequence[Member],
+    shape: tuple[int, ...],
+    of: Callable[[Dynamics], object],
+) -> tuple[ClosedJaxpr, list[Array], PyTreeDef]:
     """``of`` each member, as a program of the joint path. Also its other inputs, and its form."""
     inputs, tree = jax.tree.flatten((problem.data, values))
     shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in inputs]
 
-    def run(*arrays: Array) -> list[Any]:
+    def run(*arrays: Array) -> list[object]:
         data, given = jax.tree.unflatten(tree, arrays[:-1])
         given |= {name: arrays[-1][..., own] for name, own in columns_of(members).items()}
         sdes = sites_at(Problem(problem.program, data), given).dynamics
@@ -111,7 +116,7 @@ def as_members(
         reads = trace_reads(
             program, numbers, dict(zip(indices, map(np.asarray, found), strict=True))
         )
-        for var in (var for var in program.jaxpr.outvars if not isinstance(var, Literal)):
+        for var in (var for var in body_of(program).outvars if not isinstance(var, Literal)):
             if var in reads and not all(np.all((r < 0) | (r == allowed)) for r in reads[var][:2]):
                 return None
     return tuple(members)
@@ -126,7 +131,9 @@ def _drive(problem: Problem, sites: Sites, members: Sequence[Member]) -> Drive:
 
     def drive(place: Array, state: Array) -> list[tuple[object, Array | None]]:
         index = {0: place[0], 1: place[1]}
-        rows = compute_rows(program, fixed, [(var, index) for var in program.jaxpr.outvars], state)
+        rows = compute_rows(
+            program, fixed, [(var, index) for var in body_of(program).outvars], state
+        )
         return jax.tree.unflatten(form, [row[0, 0] for row in rows])
 
     return drive

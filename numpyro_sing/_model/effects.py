@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .._jax import compiled, inline_for_last, trace_reads
+from .._jax import Atom, body_of, compiled, inline_for_last, trace_reads
 from .coordinates import constrain
 from .locality import TermProgram, known_values
 from .problem import Problem, Values
@@ -53,7 +53,7 @@ def at_effects(problem: Problem, values: Values, stacked: Array) -> tuple[Values
 
 def _readers(
     problem: Problem, values: Values, hyper: Hyper
-) -> tuple[TermProgram, list[Any], list[Any]]:
+) -> tuple[TermProgram, list[Atom], list[Atom]]:
     """The terms as a program of one site; also the rows of the steps, and the rest of the SDE."""
     structure, (path,) = problem.structure, problem.structure.paths
     others = {h.name: values[h.name] for h in structure.valued if h.name != hyper.name}
@@ -81,7 +81,7 @@ def _readers(
         traced, form = jax.make_jaxpr(run, return_shape=True)(*shapes, site)
         problem.program.compiled[key] = inline_for_last(traced), len(names) + len(form[1])
     program, end = problem.program.compiled[key]
-    outputs = program.jaxpr.outvars
+    outputs = body_of(program).outvars
     terms = dict(zip(names, outputs, strict=False))
     return TermProgram(program, inputs, terms), outputs[len(names) : end], outputs[end:]
 
@@ -95,7 +95,7 @@ def _trials_of_terms(
     numbers = np.arange(path.trials, dtype=np.int32)
     reads, trials = trace_reads(traced.program, numbers[:, None], known), {}
 
-    def within(variable: Any, owners: Any) -> bool:
+    def within(variable: Atom, owners: np.ndarray | int) -> bool:
         if isinstance(variable, Literal) or variable not in reads:
             return True
         owners = np.reshape(

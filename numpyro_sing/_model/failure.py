@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +9,7 @@ from jaxtyping import Array
 from .._jax import compiled
 from ..chain import Chain, previous
 from ..chain.linalg import cholesky, log_diagonal
-from ..distributions import Dynamics
+from ..distributions import Dynamics, Steps
 from .problem import Problem, Values
 from .structure import Structure
 from .terms import read
@@ -30,7 +28,7 @@ _CAUSES = {
 
 
 def _dynamics(sde: Dynamics, mean: Array) -> dict[str, Array]:
-    def log_root(x: Array, item: Any) -> Array:
+    def log_root(x: Array, item: Steps) -> Array:
         root = sde.noise_root(x, item)
         return jnp.log(root).sum() if root.ndim == 1 else log_diagonal(root)
 
@@ -46,7 +44,9 @@ def _dynamics(sde: Dynamics, mean: Array) -> dict[str, Array]:
 
 
 @compiled(brief=True)
-def _parts(problem: Problem, values: Values) -> tuple[dict[str, Any], dict[str, Array]]:
+def _parts(
+    problem: Problem, values: Values
+) -> tuple[dict[str, dict[str, Array]], dict[str, Array]]:
     reading = read(problem, values)
     dynamics = {n: _dynamics(sde, reading.states(n)) for n, sde in reading.sdes.items()}
     return dynamics, {name: reading.term(name) for name in reading.term_names()}

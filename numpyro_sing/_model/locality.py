@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
-from .._jax import Known, compact, inline_for_last, interpret, summands, trace_reads, worth_knowing
+from .._jax import (
+    Atom,
+    Known,
+    body_of,
+    compact,
+    inline_for_last,
+    interpret,
+    summands,
+    trace_reads,
+    worth_knowing,
+)
 from .problem import Problem, Values
 from .structure import Path, Resolution, Summand, Term, TermKind
 from .terms import initial_term, read
@@ -28,13 +39,13 @@ class Locality(NamedTuple):
 class TermProgram(NamedTuple):
     """The terms that read one path alone. The path is the last input, after ``inputs``."""
 
-    program: Any
-    inputs: list[Any]
-    outputs: dict[str, Any]
+    program: ClosedJaxpr
+    inputs: list[Array]
+    outputs: dict[str, Atom]
 
     @property
-    def variables(self) -> list[Any]:
-        jaxpr = self.program.jaxpr
+    def variables(self) -> list[Atom]:
+        jaxpr = body_of(self.program)
         return [*jaxpr.invars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
 
 

@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax import apply_equation, compute_rows, fixed_values, interpret, take_row
+from .._jax import (
+    Atom,
+    Equation,
+    apply_equation,
+    body_of,
+    compute_rows,
+    fixed_values,
+    interpret,
+    take_row,
+)
 from ..chain.linalg import sum_last
 from .locality import TermProgram, term_program
 from .problem import Problem, Values
@@ -29,22 +38,23 @@ class OneTime(NamedTuple):
     offset: Array
 
 
-def _weights(traced: TermProgram, outputs: list[Any], fixed: Any, parts: list[Any]) -> Any:
+def _weights(
+    traced: TermProgram, outputs: list[Atom], fixed: dict[Atom, Array], parts: list[Atom]
+) -> tuple[Array, Sequence[Array | None]]:
     """The sum of ``outputs`` is linear in ``parts``; return its constant and its weights."""
 
-    def total(cut: list[Array]) -> Any:
+    def total(cut: list[Array]) -> Array:
         given = fixed | dict(zip(parts, cut, strict=True))
 
-        def rule(eqn: Any, inputs: list[Any]) -> list[Any]:
+        def rule(eqn: Equation, inputs: list[Array]) -> list[Array]:
             if all(var in given for var in eqn.outvars):
                 return [given[var] for var in eqn.outvars]
             return list(map(given.get, eqn.outvars, apply_equation(eqn, inputs)))
 
-        path = traced.program.jaxpr.invars[-1]
+        path = body_of(traced.program).invars[-1]
         inputs = [*traced.inputs, given.get(path, jnp.zeros(path.aval.shape))]
-        return sum(
-            found.sum() for found in interpret(traced.program, inputs, rule, outputs=outputs)
-        )
+        found = interpret(traced.program, inputs, rule, outputs=outputs)
+        return sum((entries.sum() for entries in found), jnp.zeros(()))
 
     return jax.value_and_grad(total)([jnp.zeros(var.aval.shape, var.aval.dtype) for var in parts])
 
@@ -56,7 +66,7 @@ def _total(entries: Array) -> Array:
     return jax.lax.optimization_barrier(entries).sum()
 
 
-def _weighted(weight: Any, entries: Array) -> Array:
+def _weighted(weight: Array | None, entries: Array) -> Array:
     return entries if weight is None else jnp.where(weight == 0, 0.0, weight * entries)
 
 
@@ -70,6 +80,7 @@ def likelihood_at_one_time(problem: Problem, values: Values, path: Path, example
     fixed, tables = fixed_values(program, traced.inputs), problem.layout.rows[path.name]
     parts = [variables[summand.variable] for summand in summands]
     outputs = [var for name, var in traced.outputs.items() if name != initial_term(path.name)]
+    weights: Sequence[Array | None]
     offset, weights = jnp.zeros(()), [None] * len(parts)
     if outputs != parts:
         offset, weights = _weights(traced, outputs, fixed, parts)
@@ -81,7 +92,9 @@ def likelihood_at_one_time(problem: Problem, values: Values, path: Path, example
         (entries,) = interpret(program, [*traced.inputs, example], outputs=[var])
         offset += jnp.where(owned, 0.0, _weighted(weight, entries)).sum()
 
-    def row_sum(var: Any, axes: tuple[int, ...], weight: Any, state: Array, row: Array) -> Array:
+    def row_sum(
+        var: Atom, axes: tuple[int, ...], weight: Array | None, state: Array, row: Array
+    ) -> Array:
         index, rest = {}, jnp.maximum(row, 0)
         for axis in axes[:0:-1]:
             length = np.int32(var.aval.shape[axis])

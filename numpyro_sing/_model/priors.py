@@ -40,7 +40,7 @@ def typical_value(fn: dist.Distribution, seed: int | None = None) -> Array:
     base: Any = unwrap(fn)[0]
     transform = biject_to(fn.support)
     value = transform(jnp.zeros(transform.inverse_shape(fn.shape())))
-    nudge: Any = 0.0
+    nudge: float | np.ndarray = 0.0
     if seed is not None and is_real(base.support):
         nudge = np.random.default_rng(seed).uniform(-0.02, 0.02, fn.shape())
     guesses = (

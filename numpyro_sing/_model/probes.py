@@ -6,7 +6,6 @@ A probe can find a fault but never prove its absence, so nothing here decides wh
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +99,7 @@ def _nan_is_masked(problem: Problem, values: Values) -> Array:
 
 def needs_nan_guard(problem: Problem, values: Values) -> bool:
     """Whether NaN constants meet the sites, and only in entries that do not count."""
-    arrays: list[Any] = [*problem.data, *problem.program.constants]
+    arrays: list[Array | np.ndarray] = [*problem.data, *problem.program.constants]
     floats = (a for a in arrays if jnp.issubdtype(a.dtype, jnp.floating))
     return any(np.isnan(np.asarray(a)).any() for a in floats) and bool(
         _nan_is_masked(problem, values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,10 @@ class Program:
     Only what must run Python again uses ``model`` and ``arguments``, which are the user's own.
     """
 
+    # With slots, ``contents`` of a frozen model does not look into the fit that it came from.
+    __slots__ = (
+        "__weakref__ traces choices identity compiled model arguments appearance verdict".split()
+    )
     model: Callable[..., object]
     arguments: Arguments  # without the data
     appearance: tuple[int, int]  # digests of what those two referred to when they were bound
@@ -32,7 +36,7 @@ class Program:
     def __init__(self, traces: tuple[ModelTrace, ...], choices: Choices, identity: int = 0) -> None:
         self.traces, self.choices, self.identity = traces, choices, identity
         self.compiled: dict[Hashable, Any] = {}
-        self.last_checked: int | None = None  # the model's digest in ``warn_if_changed``
+        self.verdict = (-1, True)  # the model's digest when last checked, and if it was unchanged
 
     @property
     def constants(self) -> list[np.ndarray]:
@@ -48,14 +52,14 @@ class Layout(NamedTuple):
     ``(points, K)`` flat rows, padded with -1.
     """
 
-    owners: dict[str, Any]
-    rows: dict[str, list[Any]]
+    owners: dict[str, Array | np.ndarray]
+    rows: dict[str, Sequence[Array | np.ndarray]]
     consulted: Any = None  # the ``stamp`` of the arguments that these were derived from
     data: Any = None  # that of all the arguments
     scaffolds: dict[str, Any] = {}  # for the paths that need one: see ``Dynamics.with_scaffold``
     slack: Any = np.False_  # whether any of those is more than a floor
     trials: dict[
-        str, Any
+        str, Array
     ] = {}  # for terms that read random effects and no path: each entry's trial
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,7 @@ def _is_coarse(array: np.ndarray) -> bool:
     return False
 
 
-def check_rounding(arrays: Iterable[Any], grids: Values) -> None:
+def check_rounding(arrays: Iterable[object], grids: Values) -> None:
     """Warn of a coarse array among a model's arguments and constants, naming it if it is a grid."""
     for array in (a for a in arrays if is_array_like(a) and not has_tracers(a)):
         if isinstance(array, jax.Array) and not jnp.issubdtype(array.dtype, jnp.floating):

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
@@ -43,7 +43,7 @@ class Fill(Messenger):
 
     def __init__(
         self,
-        supply: Callable[[Message], Any],
+        supply: Callable[[Message], object],
         hidden: Callable[[Message], bool] = lambda site: False,
     ) -> None:
         self.supply, self.hidden = supply, hidden
@@ -63,7 +63,7 @@ class Fill(Messenger):
                 msg["subsample_size"] = msg["args"][1]
                 msg["args"] = (msg["args"][0], len(value))
 
-    def _value(self, site: Message, order: int | None = None) -> Any:
+    def _value(self, site: Message, order: int | None = None) -> PyTree:
         if site["type"] not in ("sample", "param", "plate") or site["value"] is not None:
             return None
         if order is not None:
@@ -77,19 +77,19 @@ def in_control_flow(site: Mapping[str, Any]) -> bool:
     return "scan_order" in site
 
 
-def attach(site: Message, arrays: Any) -> None:
+def attach(site: Message, arrays: PyTree) -> None:
     """Keep arrays with a site that has its value. NumPyro carries ``args`` out of control flow."""
     site["args"] = (arrays,)
 
 
-def supplied(site: Mapping[str, Any]) -> Any:
+def supplied(site: Mapping[str, Any]) -> PyTree:
     """A traced site's value, in the order in which it was supplied."""
     if site.get("scan_order") != -1:
         return site["value"]
     return jax.tree.map(lambda series: series[::-1], site["value"])
 
 
-def attached(site: Message) -> Any:
+def attached(site: Message) -> PyTree:
     return supplied(site | {"value": site["args"][0]})
 
 
@@ -124,7 +124,7 @@ _PATIENCE = 10.0
 
 
 def trace_with(
-    model: Callable[[], Any], supply: Callable[[Message], Any], key: Any = None
+    model: Callable[[], object], supply: Callable[[Message], object], key: Array | None = None
 ) -> dict[str, Message]:
     """Trace ``model`` out of sight of the caller's handlers."""
     # A Python seed would be 64 bits wide, which a float32 caller's ``jit`` compiles with a warning.
@@ -134,7 +134,7 @@ def trace_with(
     recorder.trace, has_turn = sites, _TURN.acquire(timeout=_PATIENCE)
     params: dict[str, object] = {}
 
-    def once(site: Message) -> Any:
+    def once(site: Message) -> object:
         if site["type"] == "sample" and (lead := site["kwargs"]["sample_shape"]):
             site["fn"], site["kwargs"]["sample_shape"] = site["fn"].expand_by(lead), ()
         if site["type"] != "param" or (in_control_flow(site) and site["name"] not in params):

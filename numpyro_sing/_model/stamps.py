@@ -28,6 +28,6 @@ def stamp(data: Sequence[Array]) -> Any:
     return xp.concatenate(totals)
 
 
-def same_stamp(found: Any, known: Any) -> Any:
+def same_stamp(found: Array | np.ndarray, known: Array | np.ndarray) -> Array | bool:
     """Arguments that went through a float32 caller's ``jit`` are compared at that precision."""
     return found[0] == known[0] if has_tracers((found, known)) else np.array_equal(found, known)

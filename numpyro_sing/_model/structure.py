@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
 
 from .choices import Choices, Member
 
@@ -103,7 +105,7 @@ class Hyper(NamedTuple):
 
     name: str
     sampled: bool
-    tree: Any
+    tree: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]  # of its unconstrained leaves
     bounded: bool
     improper: bool = False
@@ -136,7 +138,7 @@ class Structure:
     path_free: tuple[str, ...] = ()  # the deterministic sites that read no path
     joint_rule: Any = None
     parallel: bool | None = None
-    mesh: Any = None  # the devices that share the trials
+    mesh: Mesh | None = None  # the devices that share the trials
     passing: Passing = Passing.TRACED
     source: int = 0  # the identity of the program that was read
     consulted: tuple[int, ...] = ()  # the arguments whose values decide what the terms read
@@ -232,7 +234,7 @@ class Structure:
             found |= {f"{path.name}/drift": path.drift_rule, f"{path.name}/likelihood": path.rule}
         return {name: rule for name, rule in found.items() if rule is not None}
 
-    def all_batches(self) -> list[dict[str, Any]]:
+    def all_batches(self) -> list[dict[str, np.ndarray]]:
         """Plate indices that between them cover every trial."""
         if (batch := self.minibatch) is None:
             return [{}]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._jax import Degrees, compiled, degrees
 from ..data import require_memory
@@ -52,7 +52,9 @@ class Survey(NamedTuple):
 
 def _dependence(problem: Problem, first: Reading, values: Values, key: Array) -> Degrees:
     """Degrees of the terms, the dynamics and the priors' scales in sites and in a free state."""
-    inputs: dict[Any, Any] = {("site", name): value for name, value in values.items()}
+    inputs: dict[tuple[str, str], PyTree] = {
+        ("site", name): value for name, value in values.items()
+    }
     inputs["key", ""] = key
     for name, site in first.sites.items():
         if site.get("role") == "inducing":
@@ -61,7 +63,7 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
         inputs["site", name] = first.states(name)
         inputs["state", name] = first.states(name).reshape(-1, sde.event_shape[1])[0]
 
-    def outputs(inputs: dict[Any, Any]) -> dict[str, Any]:
+    def outputs(inputs: dict[tuple[str, str], PyTree]) -> dict[str, Any]:
         given = {name: value for (kind, name), value in inputs.items() if kind == "site"}
         reading = read(problem, given, inputs["key", ""])
         found: dict[str, Any] = {

@@ -1,6 +1,6 @@
 """Turning users' data into arrays. Private: import the helpers from ``numpyro_sing``."""
 
-from ._arrays import as_array, is_array_like
+from ._arrays import Data, as_array, is_array_like
 from ._grid import time_grid
 from ._limits import TooLargeError, require_memory
 from ._pca import pca_loadings

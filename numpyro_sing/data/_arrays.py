@@ -8,8 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 _DATETIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+Data = ArrayLike  # what a user may give for an array: also a list, a table or a masked array
 
 
 def as_array(value: Any, what: str) -> Any:
@@ -35,7 +38,7 @@ def as_array(value: Any, what: str) -> Any:
     return _numeric(np.asarray(value), what)
 
 
-def is_array_like(value: Any) -> bool:
+def is_array_like(value: object) -> bool:
     """Whether ``value`` is a container of numbers that :func:`as_array` converts faithfully.
 
     Python and NumPy scalars, strings, dicts, tuples, empty or ragged lists and tables with text
@@ -63,7 +66,7 @@ def _holds_only_arrays(items: list) -> bool:
     )
 
 
-def _is_pandas(value: Any) -> bool:
+def _is_pandas(value: object) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "isna")
 
 

@@ -36,7 +36,7 @@ def with_clock(times: np.ndarray, clock: Clock | None) -> np.ndarray:
     return owner.view(np.ndarray)
 
 
-def find_clocks(leaves: Iterable[Any]) -> tuple[Clock, ...]:
+def find_clocks(leaves: Iterable[object]) -> tuple[Clock, ...]:
     found = []
     for array in leaves:
         while type(array) is np.ndarray:

@@ -19,7 +19,7 @@ class _StackedFrame(NamedTuple):
     labels: np.ndarray
 
 
-def stack_trials(list_of_arrays: Iterable[Any]) -> tuple[np.ndarray, np.ndarray]:
+def stack_trials(list_of_arrays: Iterable[object]) -> tuple[np.ndarray, np.ndarray]:
     """Stack trials of shapes ``(T_b, ...)``, padding the short ones with NaN.
 
     Returns:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from numpyro.util import not_jax_tracer
 
 from .._jax import has_tracers
 
+_Map = Callable[[Array], Array]
 REAL, ABOVE, BELOW, BETWEEN = "real", "above", "below", "between"
 _NEAR_ZERO = 1e-30  # stands for the zero from which a positive sum starts
 
@@ -27,7 +29,7 @@ class Bounds:
     width: Array  # x - origin is this times exp(z) or sigmoid(z)
     kinds: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
-    def _by_kind(self, value: Array, real: Any, one_sided: Any, between: Any) -> Array:
+    def _by_kind(self, value: Array, real: _Map, one_sided: _Map, between: _Map) -> Array:
         """Each function sees only its own states, so that no other's NaN reaches a gradient."""
         kinds, found = np.array(self.kinds), None
         for own, function in (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..data import require_memory
+from ..data import Data, require_memory
 from ._questions import Undecided
 from ._sde_arguments import Schedule, broadcast_batch, check_lengths, check_steps
 
@@ -36,7 +36,7 @@ class Cuts(NamedTuple):
         return np.where(following > 0, following, 1.0) - self.fraction
 
 
-def gaps_between(times: Any, lengths: Any) -> np.ndarray:
+def gaps_between(times: Data, lengths: Data | None) -> np.ndarray:
     """From concrete times: NaN in the padding, and zero where a time repeats."""
     times = np.asarray(times)
     gaps = np.diff(times if times.dtype.kind == "i" else times.astype(float)).astype(float)
@@ -70,7 +70,7 @@ def cuts_at(counts: np.ndarray, fractions: Sequence[np.ndarray] | None = None) -
     return Cuts(interval, fraction, kept)
 
 
-def equal_cuts(times: Any, lengths: Any, max_step: Any) -> Cuts:
+def equal_cuts(times: Data, lengths: Data | None, max_step: Data) -> Cuts:
     """The fewest equal steps no longer than ``max_step``. Padding takes one point a time."""
     gaps, step = gaps_between(times, lengths), np.asarray(max_step, float)
     try:
@@ -81,7 +81,7 @@ def equal_cuts(times: Any, lengths: Any, max_step: Any) -> Cuts:
             f"{gaps.shape[-1]} intervals between the times."
         ) from None
     if not np.all((step > 0) | ~(gaps > 0)):
-        raise ValueError(f'`max_step` must be positive, or "auto", got {max_step}.')
+        raise ValueError(f'`max_step` must be positive, or "auto", got {max_step!s}.')
     # Rounding must not add a step: a gap of 0.3 is three steps of 0.1, in float32 too.
     finite = np.nan_to_num(np.asarray(times, float), posinf=0.0, neginf=0.0)
     narrow = np.array_equal(finite, finite.astype(np.float32))
@@ -152,9 +152,9 @@ def on_grid(schedule: Schedule, cuts: Cuts) -> Schedule:
 class GridFacts(NamedTuple):
     """What a grid is made from. ``max_step`` is ``None`` if SING is to choose."""
 
-    times: Any
-    lengths: Any
-    max_step: Any
+    times: Array | np.ndarray
+    lengths: Array | np.ndarray | None
+    max_step: Array | np.ndarray | None
 
 
 def grid_site(name: str) -> str:

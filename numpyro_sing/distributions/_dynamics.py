@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 from numpyro.distributions import Distribution
 
 from ..chain import affine_scan, linalg, previous
@@ -136,7 +136,7 @@ class Dynamics:
         first, total = split_first(self.initial), first_log_prob(self.initial, self.natural(z))
         terms = None if self.bounds is None else self.bounds.log_slope(z)
         if first is not None:
-            near: Any = 0.0
+            near: Array | float = 0.0
             if self.steps.scaffold is not None:
                 variance = jnp.where(first.known, self.steps.scaffold[..., 0, :], 1.0)
                 near = (z - self.known_first()[1]) ** 2 / variance + jnp.log(2 * math.pi * variance)
@@ -155,7 +155,7 @@ class Dynamics:
         return jax.tree.map(lambda leaf: leaf[0, 0], self.items(self.batch_shape))
 
     @staticmethod
-    def call(function: Callable[..., Any], x: Array, step: Steps) -> Array:
+    def call(function: Callable[..., ArrayLike], x: Array, step: Steps) -> Array:
         extra = () if step.inputs is None else (step.inputs,)
         return jnp.asarray(function(x, step.start[0], *extra), x.dtype)
 
@@ -254,7 +254,7 @@ class Dynamics:
         factor = self.diffusion_at(z, step)
         return factor if factor.ndim == 2 else factor * jnp.eye(len(z), dtype=z.dtype)
 
-    def own_rows(self) -> Any:
+    def own_rows(self) -> PyTree:
         if not isinstance(self.drift, LinearDrift):
             return None
         matrix = self.drift.matrix

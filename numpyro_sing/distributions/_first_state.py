@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro.distributions import Distribution
 from numpyro.util import not_jax_tracer
 
@@ -21,8 +21,8 @@ _SCALED = (dist.Normal, dist.LogNormal, dist.Laplace, dist.Cauchy)
 class FirstState(NamedTuple):
     """``rest`` is ``None`` for a ``Delta``, and otherwise has a scale of one where it had none."""
 
-    known: Any  # flags that broadcast to (*batch, D)
-    value: Any
+    known: PyTree  # flags that broadcast to (*batch, D)
+    value: Array
     rest: Any
 
 

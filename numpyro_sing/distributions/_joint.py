@@ -11,7 +11,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro.distributions import Delta
 
 from ..chain.linalg import matvec
@@ -19,7 +19,7 @@ from ._cuts import Cuts
 from ._dynamics import Dynamics, padded_root
 from ._sde_arguments import Schedule, Steps, read_steps
 
-Drive = Callable[[Array, Array], list[tuple[Any, Any]]]
+Drive = Callable[[Array, Array], list[tuple[PyTree, Array | None]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +55,8 @@ class JointDynamics(Dynamics):
     def first_log_prob(self, z: Array) -> Array:
         return functools.reduce(jnp.add, map(Dynamics.first_log_prob, self.members, self._split(z)))
 
-    def own_rows(self) -> Any:
-        def rows(part: Dynamics) -> tuple[Steps, Any]:
+    def own_rows(self) -> PyTree:
+        def rows(part: Dynamics) -> tuple[Steps, list[Array] | None]:
             steps, flow = part.steps._replace(own=part.own_rows(), scaffold=None), None
             if part.method == "exact":
                 change, integral, covariance = part.exact_flow()
@@ -73,7 +73,9 @@ class JointDynamics(Dynamics):
         place = (trial.reshape(*self.batch_shape, 1, 1), time) if self.drive else None
         return [rows(part) for part in self.members], place
 
-    def _each(self, z: Array, step: Steps) -> Iterator[tuple[Dynamics, Array, Steps, Any]]:
+    def _each(
+        self, z: Array, step: Steps
+    ) -> Iterator[tuple[Dynamics, Array, Steps, list[Array] | None]]:
         rows, place = step.own
         seen, copies = z, []
         if self.held:
@@ -88,7 +90,7 @@ class JointDynamics(Dynamics):
             yield part, own, steps, flow and [a.reshape(len(own), len(own)) for a in flow]
 
     def velocity(self, z: Array, step: Steps) -> Array:
-        def one(part: Dynamics, own: Array, steps: Steps, flow: Any) -> Array:
+        def one(part: Dynamics, own: Array, steps: Steps, flow: list[Array] | None) -> Array:
             if flow is None:
                 return part.velocity(own, steps)
             x, push = part.after_events(own, steps), steps.own[1]

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import copy
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.constraints import Constraint
 
 from .._jax import contents, degrees, digest, has_tracers
-from ..data import as_array
+from ..data import Data, as_array
 from ..drifts import GPDrift, LinearDrift, answering_for_gps
 from ._bounds import read_support
 from ._cuts import Cuts, equal_cuts, on_grid, take_rows
@@ -58,7 +59,7 @@ class _Constant:
         return f"<array {digest([self.array])}>"
 
 
-def _as_pytree(function: Callable[..., Any]) -> Any:
+def _as_pytree(function: Callable[..., ArrayLike]) -> Any:
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
 
@@ -67,7 +68,7 @@ def _checked(sde: Dynamics) -> Dynamics:
     """Check the shapes that the drift and the diffusion return. Record the latter, and any GP."""
     dim, (state, step), gps = sde.event_shape[1], sde.step_shapes(), []
 
-    def shape_of(what: str, function: Any) -> tuple[int, ...]:
+    def shape_of(what: str, function: Callable[..., ArrayLike]) -> tuple[int, ...]:
         try:
             return jax.eval_shape(lambda *a: sde.call(function, *a), state, step).shape
         except TypeError as error:
@@ -101,7 +102,7 @@ def _is_solvable(sde: Dynamics) -> bool:
     state, step = sde.step_shapes()
     leaves, tree = jax.tree.flatten(step.inputs)
 
-    def noise(given: dict[Any, Array]) -> Array:
+    def noise(given: dict[str, Array]) -> Array:
         inputs = jax.tree.unflatten(tree, [given[str(i)] for i in range(len(leaves))])
         return sde.call(sde.diffusion, given["x"], step._replace(start=given["t"], inputs=inputs))
 
@@ -122,7 +123,7 @@ def _with_method(sde: Dynamics, method: str | None) -> Dynamics:
     return sde.replace(method="exact" if exact else "euler")
 
 
-def _batch_shape(drift: Any, initial: Distribution, steps: Steps) -> tuple[int, ...]:
+def _batch_shape(drift: object, initial: Distribution, steps: Steps) -> tuple[int, ...]:
     batches = {"initial": initial.batch_shape, "times": steps.dt.shape[:-2]}
     for field, name in (("inputs", "inputs"), ("forcing", "forcing"), ("jump", "jumps")):
         for i, leaf in enumerate(jax.tree.leaves(getattr(steps, field))):
@@ -168,7 +169,7 @@ class LatentSDE(Distribution):
     the law of the whole grid, whose points are ``times``; ``at_times`` picks the given ones.
     """
 
-    arg_constraints: dict[str, Any] = {}
+    arg_constraints: dict[str, Constraint] = {}
     pytree_data_fields = ("_dynamics",)
     pytree_aux_fields = ("_times_rank", "_kept", "_provisional")
 
@@ -181,19 +182,19 @@ class LatentSDE(Distribution):
 
     def __init__(
         self,
-        drift: Callable[..., Any],
-        diffusion: Any,
+        drift: Callable[..., ArrayLike],
+        diffusion: Data | Callable[..., ArrayLike],
         initial: Distribution,
-        times: Any,
+        times: Data,
         *,
-        inputs: Any = None,
-        forcing: Any = None,
-        lengths: Any = None,
+        inputs: PyTree = None,
+        forcing: Data | None = None,
+        lengths: Data | None = None,
         method: str | None = None,
-        support: Any = None,
+        support: object = None,
         max_step: Any = None,
-        accumulate: Any = None,
-        jumps: Any = None,
+        accumulate: int | Sequence[int] | None = None,
+        jumps: Data | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if not callable(drift):
@@ -261,7 +262,7 @@ class LatentSDE(Distribution):
     def has_rsample(self) -> bool:
         return self.initial.has_rsample
 
-    def expand(self, batch_shape: Any) -> LatentSDE:
+    def expand(self, batch_shape: Sequence[int]) -> LatentSDE:
         batch_shape = tuple(batch_shape)
         if self._mapped_shape:
             return Distribution.expand(self, batch_shape)  # type: ignore[return-value]
@@ -272,7 +273,7 @@ class LatentSDE(Distribution):
         expanded._dynamics = self._dynamics.replace(batch_shape=batch_shape)
         return expanded
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         """The log density of the real points of a path; padding counts for nothing."""
         value = jnp.asarray(value, float)
         if value.shape[-2:] != self.event_shape:
@@ -296,8 +297,9 @@ class LatentSDE(Distribution):
         total -= sde.sum_steps(sde.bounds.log_slope(path).sum(-1))
         return jnp.where(jnp.isnan(path).any((-2, -1)), -jnp.inf, total)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         """Simulate paths; padding repeats the last real state."""
+        assert key is not None
         if self._mapped_shape:
             each = jax.vmap(lambda one, key: one.sample(key, sample_shape), 0, len(sample_shape))
             return each(self, jax.random.split(key, self._mapped_shape[0]))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.util import sum_rightmost
 
 from ..chain import linalg
@@ -26,7 +27,7 @@ _MARGINALISABLE = (
 class MaybeMissing(dist.Distribution):
     """``base_dist``, with the NaN entries of a value integrated out."""
 
-    arg_constraints: dict[str, Any] = {}
+    arg_constraints: dict[str, Constraint] = {}
     pytree_data_fields = ("base_dist",)
 
     def __init__(self, base_dist: dist.Distribution) -> None:
@@ -38,17 +39,17 @@ class MaybeMissing(dist.Distribution):
         return self.base_dist.support
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> ArrayLike:
         return self.base_dist.mean
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> ArrayLike:
         return self.base_dist.variance
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> ArrayLike:
         return self.base_dist.sample(key, sample_shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         entries = split_entries(self, value)
         return sum_rightmost(entries.log_prob(), self.event_dim - entries.base.event_dim)
 
@@ -100,7 +101,7 @@ def unwrap(fn: Any) -> tuple[dist.Distribution, list[tuple[Any, int]], bool]:
     return fn, masks, gappy
 
 
-def split_entries(fn: dist.Distribution, value: Any) -> Entries:
+def split_entries(fn: dist.Distribution, value: ArrayLike) -> Entries:
     base, masks, gappy = unwrap(fn)
     rank, value = base.event_dim, jnp.asarray(value)
     event_axes = tuple(range(-rank, 0))
@@ -172,7 +173,7 @@ def support_can_move(fn: dist.Distribution) -> bool:
     return dist.constraints.is_dependent(type(base).support) and not isinstance(base, _CATEGORICAL)
 
 
-def faults(fn: dist.Distribution, value: Any) -> dict[str, Any]:
+def faults(fn: dist.Distribution, value: ArrayLike) -> dict[str, Array | bool]:
     """Where observed data are at fault, for each kind of fault."""
     entries = split_entries(fn, value)
     return {
@@ -193,7 +194,7 @@ _FAULTS = {
 }
 
 
-def report_faults(name: str, found: dict[str, Any]) -> None:
+def report_faults(name: str, found: dict[str, Array | bool]) -> None:
     for kind, message in _FAULTS.items():
         if np.any(found[kind]):
             index = tuple(int(i) for i in np.argwhere(found[kind])[0])

@@ -6,8 +6,8 @@ sampled under another name than the user's, by which handlers such as ``reparam`
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import numpy as np
 import numpyro.distributions as dist
@@ -29,7 +29,7 @@ class Question(dist.Unit):
         self.substituted: Any = None
         super().__init__(np.zeros(()), validate_args=False)
 
-    def expand(self, batch_shape: Any) -> Any:
+    def expand(self, batch_shape: Sequence[int]) -> Self:
         return self
 
 
@@ -43,7 +43,7 @@ class _Unrecorded(dict):
         return _Unrecorded(self)
 
 
-def ask(name: str, facts: Any = None) -> Question:
+def ask(name: str, facts: object = None) -> Question:
     question, nothing = Question(facts), np.zeros(0)
     message = _Unrecorded(
         type="sample",
@@ -71,7 +71,7 @@ def ask(name: str, facts: Any = None) -> Question:
 class Answers(Messenger):
     """Gives ``answer(name, question)`` to each question that is still open."""
 
-    def __init__(self, fn: Any, answer: Callable[[str, Question], Any]) -> None:
+    def __init__(self, fn: Any, answer: Callable[[str, Question], object]) -> None:
         self.answer = answer
         super().__init__(fn)
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro.distributions import Distribution
 from numpyro.util import not_jax_tracer
 
@@ -24,12 +25,12 @@ class Steps(NamedTuple):
 
     start: Array
     dt: Array
-    inputs: Any
+    inputs: PyTree
     forcing: Array | None
     jump: Array | None = None
     restart: Array | None = None  # above zero where the accumulated states restart
     scaffold: Array | None = None  # variances that the chain adds to the step's own
-    own: Any = None  # what a kind of dynamics reads besides, such as a trial's linear drift
+    own: PyTree = None  # what a kind of dynamics reads besides, such as a trial's linear drift
 
 
 class Schedule(NamedTuple):
@@ -38,7 +39,7 @@ class Schedule(NamedTuple):
     times: Array
     dt: Array  # the step into each
     lengths: Array | None
-    inputs: Any = None
+    inputs: PyTree = None
     forcing: Array | None = None
     jumps: Array | None = None
     restarts: Array | None = None
@@ -51,7 +52,7 @@ class Schedule(NamedTuple):
         return jnp.arange(self.dt.shape[-1]) < self.lengths[..., None]
 
 
-def read_initial(initial: Any) -> Distribution:
+def read_initial(initial: object) -> Distribution:
     if not isinstance(initial, Distribution):
         raise ValueError(
             f"`initial` must be a NumPyro distribution, got {type(initial).__name__}. For a known "
@@ -131,7 +132,7 @@ def broadcast_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         ) from None
 
 
-def _over_time(value: Any, what: str, size: int) -> Array:
+def _over_time(value: object, what: str, size: int) -> Array:
     array = jnp.asarray(as_array(value, what))
     if array.ndim == 1 and array.shape[0] == size > 1:
         raise ValueError(
@@ -147,7 +148,7 @@ def _over_time(value: Any, what: str, size: int) -> Array:
     return array
 
 
-def _is_one_array(value: Any) -> bool:
+def _is_one_array(value: object) -> bool:
     if isinstance(value, list) and any(hasattr(item, "shape") for item in value):
         return False
     return is_array_like(value)
@@ -167,13 +168,13 @@ def read_amounts(amounts: Any, what: str, size: int, dim: int) -> Array | None:
     return amounts
 
 
-def read_inputs(inputs: Any, forcing: Any, size: int, dim: int) -> tuple[Any, Array | None]:
+def read_inputs(inputs: PyTree, forcing: Any, size: int, dim: int) -> tuple[Any, Array | None]:
     """Bring every leaf to shape ``(..., T, k)``, or ``(..., 1, k)`` if it is constant in time."""
     inputs = jax.tree.map(lambda v: _over_time(v, "`inputs`", size), inputs, is_leaf=_is_one_array)
     return inputs, read_amounts(forcing, "forcing", size, dim)
 
 
-def read_sums(accumulate: Any, dim: int) -> tuple[int, ...]:
+def read_sums(accumulate: int | Sequence[int] | None, dim: int) -> tuple[int, ...]:
     """The states that ``accumulate`` names."""
     listed = () if accumulate is None else np.ravel(np.array(accumulate, object)).tolist()
     whole = all(isinstance(i, int | np.integer) and not isinstance(i, bool) for i in listed)

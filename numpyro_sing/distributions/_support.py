@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.stats import norm
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
@@ -36,7 +36,9 @@ class PathSupport(constraints.Constraint):
 
     event_dim = 2
 
-    def __init__(self, first: Any, valid: Array | None, bounds: Bounds | None, known: Any) -> None:
+    def __init__(
+        self, first: Any, valid: Array | None, bounds: Bounds | None, known: PyTree
+    ) -> None:
         self.first, self.valid, self.bounds, self.known = first, valid, bounds, known
 
     def __call__(self, x: Any) -> Any:
@@ -92,7 +94,7 @@ class _PathTransform(Transform):
         x = x if transform is None else x.at[..., 0, :].set(transform.inv(y[..., 0, :]))
         return jnp.where(self._unused(x.shape), 0.0, x)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: object = None) -> Any:
         bounds, transform, rest = self.support.bounds, self._first(), 0.0
         terms = jnp.zeros(x.shape) if bounds is None else bounds.log_slope(x)
         if transform is not None:

@@ -46,7 +46,7 @@ class GPDrift:
     def conditional_variance(self, x: Float[Array, "... D"]) -> Float[Array, "..."]:
         return self.kernel.diagonal(x) - jnp.sum(self.features(x) ** 2, -1)
 
-    def __call__(self, x: Array, t: Any = None, inputs: Any = None) -> Array:
+    def __call__(self, x: Array, t: object = None, inputs: object = None) -> Array:
         return (_LISTENERS.current or GPDrift.at)(self, jnp.asarray(x, float))
 
     def at(self, x: Float[Array, "... D"]) -> Float[Array, "... D"]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +41,7 @@ class GPPosterior:
         with float64():
             return function(x.astype(jnp.float64)).astype(x.dtype)
 
-    def __call__(self, x: ArrayLike, t: Any = None, inputs: Any = None) -> Array:
+    def __call__(self, x: ArrayLike, t: object = None, inputs: object = None) -> Array:
         return self.mean(x)
 
     def mean(self, x: ArrayLike) -> Float[Array, "... D"]:
@@ -87,5 +86,5 @@ class GPPosterior:
         return jnp.argmax(self.kernel.regime_probabilities(jnp.asarray(x, float)), -1)
 
 
-def _narrow(leaf: Any) -> Array:
+def _narrow(leaf: Array) -> Array:
     return jnp.asarray(jax.device_get(leaf))

@@ -204,7 +204,7 @@ def _points(a: Any, b: Any, *per_state: Any) -> tuple[Array, Array]:
     return a, b
 
 
-def _positive(value: Any, name: str, *, per_state: bool = False, zero: bool = False) -> Any:
+def _positive(value: object, name: str, *, per_state: bool = False, zero: bool = False) -> Any:
     value = _floats(value, name)
     if np.ndim(value) > per_state:
         allowed = "a scalar or one value for each state" if per_state else "a scalar"

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -41,7 +39,7 @@ class LinearDrift:
         self.offset = jnp.broadcast_to(offset, (*offset.shape[:-1], size))
 
     def __call__(
-        self, x: Float[Array, "... D"], t: Any = None, inputs: Any = None
+        self, x: Float[Array, "... D"], t: object = None, inputs: object = None
     ) -> Float[Array, "... D"]:
         return matvec(self.matrix, jnp.asarray(x)) + self.offset
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +77,7 @@ class NeuralDrift(_Pytree):
         return 0.5 * jnp.sum(jnp.array([jnp.sum((w / scale) ** 2) for w, _ in self.layers]))
 
     def __call__(
-        self, x: Float[ArrayLike, "*batch D"], t: Any = None, inputs: Any = None
+        self, x: Float[ArrayLike, "*batch D"], t: object = None, inputs: object = None
     ) -> Float[Array, "*batch D"]:
         """The drift at ``x``; ``t`` and ``inputs`` are ignored."""
         units = jnp.asarray(x)
@@ -89,7 +88,7 @@ class NeuralDrift(_Pytree):
         return units @ weight + bias
 
 
-def _is_list_of_pairs(layers: Any) -> bool:
+def _is_list_of_pairs(layers: object) -> bool:
     return (
         isinstance(layers, Sequence)
         and len(layers) > 0

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +70,7 @@ class PolynomialDrift(_Pytree):
         return jnp.stack(list(monomials.values()), axis=-1)
 
     def __call__(
-        self, x: Float[ArrayLike, "*batch D"], t: Any = None, inputs: Any = None
+        self, x: Float[ArrayLike, "*batch D"], t: object = None, inputs: object = None
     ) -> Float[Array, "*batch D"]:
         """The drift at ``x``; ``t`` and ``inputs`` are ignored."""
         return self.features(x) @ self.coefficients.T

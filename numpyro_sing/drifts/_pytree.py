@@ -1,9 +1,11 @@
 """A base for drifts and kernels that JAX can transform."""
 
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..data import as_array
 
@@ -20,12 +22,12 @@ class _Pytree:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple]:
+    def _flatten(self) -> tuple[list[tuple[object, object]], tuple]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
         return leaves, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
-    def _unflatten(cls, static: Any, leaves: Any) -> Self:
+    def _unflatten(cls, static: tuple, leaves: Iterable[object]) -> Self:
         self = object.__new__(cls)
         vars(self).update(zip(cls._leaves + cls._static, (*leaves, *static), strict=True))
         return self
@@ -35,7 +37,7 @@ class _Pytree:
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def _floats(value: Any, what: str) -> Any:
+def _floats(value: object, what: str) -> Any:
     """``value`` as floats. NumPy data stays NumPy, so that float64 survives until it is used."""
     array = as_array(value, what)
     if array.dtype.kind in "biu":
@@ -43,7 +45,7 @@ def _floats(value: Any, what: str) -> Any:
     return float(array) if isinstance(array, np.ndarray) and array.ndim == 0 else array
 
 
-def _check_state(x: Any, num_states: int, owner: str) -> None:
+def _check_state(x: Array, num_states: int, owner: str) -> None:
     if np.shape(x)[-1:] != (num_states,):
         raise ValueError(
             f"{owner} is built for {num_states} states, but got an array of shape {np.shape(x)}. "

@@ -321,12 +321,17 @@ def ways_to_hold(weights):
         __slots__ = ()
         hidden = property(lambda self: weights)
 
+    def remembered(x):
+        Holder.last = x * weights
+        return Holder.last
+
     def step(total, x):
         return total, (x * weights).sum()
 
     return {
         "closure": lambda x: jax.lax.mul(x, weights),
         "property": lambda x: x * Holder().hidden,
+        "attribute": remembered,
         "jit": jax.jit(lambda x: x * weights),
         "scan": lambda x: jax.lax.scan(step, 0.0, jnp.diag(x))[1],
         "carry": lambda x: jax.lax.fori_loop(0, 1, lambda _, w: w * x, jnp.asarray(weights)),
@@ -378,11 +383,11 @@ def test_reading_an_ordinary_model_leaves_compiled_code_alone(monkeypatch):
     link = jax.jit(lambda x: x * weights + single)
     monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("the caches were cleared"))
 
-    def model():
-        x = path(drift=lambda x, t: -x * weights[:1], max_step=0.5)
-        observe("y", dist.Bernoulli(jax.scipy.stats.norm.cdf(link(x))), 1 * (DATA > 0))
+    def model(y):
+        x = weights * path(drift=lambda x, t: -x * weights[:1], max_step=0.5)
+        observe("y", dist.Bernoulli(jax.scipy.stats.norm.cdf(link(x))), np.asarray(y > 0))
 
-    prepared(model), prepared(model)
+    prepared(model, DATA), prepared(model, DATA)
 
 
 @pytest.mark.float32
@@ -428,7 +433,9 @@ def test_a_driven_path_with_max_step_is_joined_and_exact(tmp_path):
     assert_allclose(result.paths["cause"].mean[:, 0], gain @ DATA, atol=1e-3)
     variance = np.diag(PRIOR - gain @ pull @ PRIOR)
     assert_allclose(result.paths["cause"].variance[:, 0], variance, atol=1e-3)
-    assert_allclose(result.sample_posterior(KEY, 2000)["cause"].mean(0)[:, 0], gain @ DATA, atol=0.1)
+    assert_allclose(
+        result.sample_posterior(KEY, 2000)["cause"].mean(0)[:, 0], gain @ DATA, atol=0.1
+    )
     result.save(tmp_path / "fit")
     assert_allclose(sing.load(tmp_path / "fit", DATA).paths["x"].mean, result.paths["x"].mean)
 
