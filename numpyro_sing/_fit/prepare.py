@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -67,10 +67,13 @@ def _bind(binder: Binder, arguments: Arguments, choices: Choices, anew: bool) ->
 
 
 def _first_to_bind(
-    binder: Binder, args: tuple, kwargs: dict, ways: Iterable[Passing], choices: Choices, anew: bool
+    binder: Binder, args: tuple, kwargs: dict, ways: Sequence[Passing], choices: Choices, anew: bool
 ) -> tuple[Problem, Arguments]:
-    """Bind the model, with the first of these ways of passing its arguments that it accepts."""
-    errors, tried = {}, []
+    """Bind the model, with the first of these ways of passing its arguments that it accepts.
+
+    If there is none, the error is that for the arguments as they were given.
+    """
+    errors, tried = [], []
     for passing in ways:
         arguments = split_arguments(args, kwargs, passing)
         if (traced := [leaf is TRACED for leaf in arguments.leaves]) in tried:
@@ -81,11 +84,18 @@ def _first_to_bind(
         except TooLargeError:
             raise
         except Exception as error:
-            errors[passing] = error
+            # Others are dropped, since a traceback keeps JAX's conversions of the model's arrays.
+            if (
+                passing == Passing.AS_GIVEN
+                or not any(traced)
+                or has_tracers((args, kwargs))
+                or len(ways) == 1
+            ):
+                errors.append(error)
         else:
             binder.passing = passing
             return problem, arguments
-    raise errors.get(Passing.AS_GIVEN) or next(iter(errors.values()))
+    raise errors[0]
 
 
 def _survey(
@@ -99,7 +109,7 @@ def _survey(
 ) -> tuple[Problem, Survey, Arguments]:
     """Bind and survey the model. With ``choices`` and no ``earlier`` fit, a run is going on."""
     anew = choices is None or earlier is not None
-    ways = earlier.passing if earlier else Passing if anew else (binder.passing,)
+    ways = earlier.passing if earlier else tuple(Passing) if anew else (binder.passing,)
     problem, arguments = _first_to_bind(binder, args, kwargs, ways, choices or Choices(), anew)
     inferred = tuple(name for name in (earlier.sites if earlier else ()) if "_unobserved" in name)
     found, choices = survey(problem, key, given, inferred=inferred), problem.program.choices

@@ -105,80 +105,108 @@ def _has_users_rule(eqn: Equation) -> bool:
     return any(is_users(f.debug_info.func_filename) for f in (rule, eqn.params["call_jaxpr"].jaxpr))
 
 
-def _closure_error(eqn: Equation) -> ValueError:
+def closure_error() -> ValueError:
     return ValueError(
-        f"The custom derivative of {eqn.params['call_jaxpr'].jaxpr.debug_info.func_src_info} "
-        "closes over an array that the model computes. Pass that array to it as an argument."
+        "A custom_jvp or custom_vjp function of the model closes over an array that the model "
+        "computes, for which its rule cannot account. Pass that array to it as an argument."
     )
 
 
-def _with_traced_rule(eqn: Equation, inputs: list[Array], orders: int) -> list[Array]:
-    """Apply a ``custom_jvp`` or ``custom_vjp`` call, with a program in place of its rule."""
-    count, forward = eqn.params["num_consts"], eqn.primitive.name == "custom_jvp_call"
-    avals = [var.aval for var in eqn.invars]
-    real = [i for i, a in enumerate(avals) if i >= count and jnp.issubdtype(a.dtype, jnp.inexact)]
-    results = [jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in eqn.outvars]
+@jax.custom_jvp
+def _constant(array: Array) -> Array:
+    """Refuses to be differentiated, where a rule would silently give a derivative of zero."""
+    return array
+
+
+@_constant.defjvp
+def _refuse_derivative(*_: object) -> NoReturn:
+    raise closure_error()
+
+
+def _real(atoms: Sequence[Atom], start: int = 0) -> list[int]:
+    """The positions, from ``start`` on, of the variables that can have derivatives."""
+    return [i for i in range(start, len(atoms)) if jnp.issubdtype(atoms[i].aval.dtype, jnp.inexact)]
+
+
+def _trace_rule(eqn: Equation, closed: int) -> tuple[ClosedJaxpr, int]:
+    """A program from a call's inputs and tangents to its results and theirs.
+
+    For a ``custom_vjp`` it maps cotangents instead. The first ``closed`` inputs are held constant,
+    or more, if the rule has no derivative in them; their number is returned too.
+    """
+    avals, real, results = (
+        [var.aval for var in eqn.invars],
+        _real(eqn.invars, closed),
+        _real(eqn.outvars),
+    )
+    forward = eqn.primitive.name == "custom_jvp_call"
 
     def derivative(args: list[Array], seeds: list[Array]) -> tuple[list[Array], list[Array]]:
         def call(*moving: Array) -> tuple[list[Array], list[Array]]:
             given = dict(enumerate(args)) | dict(zip(real, moving, strict=True))
             found = apply_equation(eqn, list(given.values()))
-            return [a for a, kept in zip(found, results, strict=True) if kept], found
+            return [found[i] for i in results], found
 
         at = [args[i] for i in real]
         if forward:
-            return jax.jvp(call, at, seeds, has_aux=True)[:0:-1]
+            _, tangents, found = jax.jvp(call, at, seeds, has_aux=True)
+            return found, tangents
         _, pull, found = jax.vjp(call, *at, has_aux=True)
         return found, list(pull(seeds))
 
-    outputs = [var.aval for var, kept in zip(eqn.outvars, results, strict=True) if kept]
+    seeds = [avals[i] for i in real] if forward else [eqn.outvars[i].aval for i in results]
     try:
-        rule = jax.make_jaxpr(derivative)(avals, [avals[i] for i in real] if forward else outputs)
+        return jax.make_jaxpr(derivative)(avals, seeds), closed
+    except Exception as error:
+        if type(error).__name__ != "CustomVJPException" or not real:
+            raise
+        return _trace_rule(eqn, closed + 1)  # a call that was replayed no longer counts its closure
+
+
+def _with_traced_rule(eqn: Equation, inputs: list[Array], orders: int) -> list[Array]:
+    """Apply a ``custom_jvp`` or ``custom_vjp`` call, with a program in place of its rule."""
+    try:
+        rule, closed = _trace_rule(eqn, eqn.params["num_consts"])
     except jax.errors.UnexpectedTracerError:
-        raise _closure_error(eqn) from None
+        raise closure_error() from None
     except NotImplementedError:  # the rule will say so again if it is ever needed
         return apply_equation(eqn, inputs)
     rule, primal = detach(rule, orders - 1), detach(eqn.params["call_jaxpr"], orders - 1)
-    closed = [i for i, c in enumerate(rule.consts) if isinstance(c, jax.core.Tracer)]
-    extra, code = [rule.consts[i] for i in closed], opened(rule)
-    consts = [None if i in closed else c for i, c in enumerate(rule.consts)]
-    outvars = body_of(code).outvars
-    values, slopes = outvars[: len(results)], outvars[len(results) :]
+    count, real, results = len(inputs), _real(eqn.invars, closed), _real(eqn.outvars)
+    code, size = opened(rule), len(eqn.outvars)
+    # Tracers in the rule's closure become further inputs. One of a finished trace names a variable.
+    tracers = {i: c for i, c in enumerate(rule.consts) if isinstance(c, jax.core.Tracer)}
+    by_variable = {id(var): value for var, value in zip(eqn.invars, inputs, strict=True)}
+    extra = [by_variable.get(id(getattr(c, "val", None)), c) for c in tracers.values()]
+    consts, places = [None if i in tracers else c for i, c in enumerate(rule.consts)], [*tracers]
 
-    def run(
-        args: Sequence[Array], seeds: Sequence[Array | None], wanted: Sequence[Atom]
-    ) -> list[Array]:
-        given = dict(enumerate(consts)) | dict(zip(closed, args[len(avals) :], strict=True))
-        flat = [*given.values(), *args[: len(avals)], *seeds]
-        return interpret(code, flat, outputs=wanted)
+    def run(args: Sequence[Array], seeds: Sequence[Array | None], part: slice) -> list[Array]:
+        given = dict(enumerate(consts)) | dict(zip(places, args[count:], strict=True))
+        flat = [*given.values(), *args[:count], *seeds]
+        return interpret(code, flat, outputs=body_of(code).outvars[part])
 
     def function(*args: Array) -> list[Array]:
-        return interpret(primal, args[: len(avals)])
+        return interpret(primal, args[:count])
 
     def push(args: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[object]]:
-        found = run(args, [tangents[i] for i in real], outvars)
-        rest = iter(found[len(results) :])
-        return found[: len(results)], [
-            next(rest) if kept else np.zeros(var.aval.shape, jax.dtypes.float0)
-            for var, kept in zip(eqn.outvars, results, strict=True)
-        ]
+        found = run(args, [tangents[i] for i in real], slice(None))
+        slopes = dict(zip(results, found[size:], strict=True))
+        nothing = [np.zeros(jnp.shape(value), jax.dtypes.float0) for value in found[:size]]
+        return found[:size], [slopes.get(i, zero) for i, zero in enumerate(nothing)]
 
     def pull(args: Sequence[Array], seeds: Sequence[Array]) -> tuple[Array | None, ...]:
-        seeds = [a for a, kept in zip(seeds, results, strict=True) if kept]
-        found = dict(zip(real, run(args, seeds, slopes), strict=True))
-        return tuple(map(found.get, range(len(args))))
+        found = run(args, [seeds[i] for i in results], slice(size, None))
+        return tuple(map(dict(zip(real, found, strict=True)).get, range(len(args))))
 
-    def refuse(*_: object) -> NoReturn:
-        raise _closure_error(eqn)
-
-    function.__name__ = f"rule_{digest([*describe_program(code), *consts])}"
-    custom: Any = (jax.custom_jvp if forward else jax.custom_vjp)(function)
-    if forward:
-        custom.defjvp(push)
+    # The name is what tells a program from one that differs in this rule alone.
+    function.__name__ = function.__qualname__ = f"rule_{digest([*describe_program(code), *consts])}"
+    custom: Callable[..., list[Array]]
+    if eqn.primitive.name == "custom_jvp_call":
+        (custom := jax.custom_jvp(function)).defjvp(push)
     else:
-        custom.defvjp(lambda *args: (run(args, [None] * len(outputs), values), args), pull)
-    (constant := jax.custom_jvp(lambda array: array)).defjvp(refuse)  # a rule ignores its closure
-    return custom(*map(constant, inputs[:count]), *inputs[count:], *map(constant, extra))
+        custom = jax.custom_vjp(function)
+        custom.defvjp(lambda *args: (run(args, [None] * len(results), slice(size)), args), pull)
+    return custom(*map(_constant, inputs[:closed]), *inputs[closed:], *map(_constant, extra))
 
 
 def opened(program: Program) -> Program:

@@ -62,7 +62,8 @@ def describe_program(program: Program, known: dict[int, int] | None = None) -> l
     def setting(value: object) -> object:
         if isinstance(value, Program):
             if id(value) not in known:
-                known[id(value)] = digest(describe_program(value, known))
+                name = getattr(value, "jaxpr", value).debug_info.func_name  # see ``detaching``
+                known[id(value)] = digest([name, *describe_program(value, known)])
             return known[id(value)]
         return list(map(setting, value)) if isinstance(value, tuple) else value
 

@@ -19,7 +19,8 @@ from jax.extend.core import ClosedJaxpr, Literal, Primitive, set_current_trace, 
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike
 
-from .detaching import detach, opened, own_copy
+from .compiling import has_tracers, is_tracing
+from .detaching import closure_error, detach, opened, own_copy
 from .digests import describe_program, digest, without_addresses
 from .jaxprs import (
     Atom,
@@ -128,6 +129,8 @@ class Recording:
 
         program = detach(jax.make_jaxpr(run)(*inputs))
         outputs.clear()
+        if has_tracers(program.consts) and not is_tracing():
+            raise closure_error()
         self.index, self.digest = _Index(program), digest([*describe_program(program), *parts])
 
 

@@ -77,7 +77,8 @@ def _sites_through(degree: Degrees, test: Callable[[Equation], bool]) -> list[st
 
 def refuse_callbacks(degree: Degrees) -> None:
     def calls_back(eqn: Equation) -> bool:
-        codes = filter(inspect.iscode, contents(eqn.params.get("callback")))
+        callback = eqn.params.get("callback")
+        codes = filter(inspect.iscode, contents(getattr(callback, "callback_func", callback)))
         return bool(eqn.outvars) and any(is_users(code.co_filename) for code in codes)
 
     for name in _sites_through(degree, calls_back):

@@ -171,7 +171,7 @@ def test_later_changes_reach_neither_values_nor_derivatives(way):
     value, slope = jax.value_and_grad(likelihood, 1)(problem, STATES)
     assert_allclose(value, stats.norm(2 * STATES).logpdf(DATA).sum())
     assert_allclose(slope, 2 * (DATA - 2 * STATES))
-    assert_allclose(jax.hessian(likelihood, 1)(problem, STATES), -4 * np.eye(6))
+    assert_allclose(jax.jacrev(jax.grad(likelihood, 1), 1)(problem, STATES), -4 * np.eye(6))
     sde = read(problem, {}).sdes["x"]
     assert_allclose(jax.jacrev(sde.velocity)(np.ones(1), sde.first_step()), [[2.0]])
 
