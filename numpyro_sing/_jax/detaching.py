@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .contents import contents, is_users
 from .digests import describe_program, digest
@@ -49,6 +49,7 @@ class _Ledger(threading.local):
 
 
 _LEDGER = _Ledger()
+_CLEARINGS: list[None] = []  # grows as any thread begins, and as it ends, to clear JAX's caches
 
 
 def own_copy(value: T) -> T | np.ndarray:
@@ -105,6 +106,27 @@ def _has_users_rule(eqn: Equation) -> bool:
     return any(is_users(f.debug_info.func_filename) for f in (rule, eqn.params["call_jaxpr"].jaxpr))
 
 
+def trace_to_end(function: Callable[..., PyTree], *args: PyTree) -> tuple[ClosedJaxpr, PyTree]:
+    """``jax.make_jaxpr``, with the shapes of the results. An error is raised after the trace ends.
+
+    JAX never frees a trace that an error has cut short, nor the conversions that it holds.
+    """
+    errors: list[Exception] = []
+
+    def guarded(*args: PyTree) -> PyTree:
+        try:
+            return function(*args)
+        except Exception as error:
+            errors.append(error)
+            return ()
+
+    found = [jax.make_jaxpr(guarded, return_shape=True)(*args)]
+    if errors:
+        found.clear()
+        raise errors.pop()
+    return found[0]
+
+
 def closure_error() -> ValueError:
     return ValueError(
         "A custom_jvp or custom_vjp function of the model closes over an array that the model "
@@ -156,7 +178,7 @@ def _trace_rule(eqn: Equation, closed: int) -> tuple[ClosedJaxpr, int]:
 
     seeds = [avals[i] for i in real] if forward else [eqn.outvars[i].aval for i in results]
     try:
-        return jax.make_jaxpr(derivative)(avals, seeds), closed
+        return trace_to_end(derivative, avals, seeds)[0], closed
     except Exception as error:
         if type(error).__name__ != "CustomVJPException" or not real:
             raise
@@ -188,7 +210,7 @@ def _with_traced_rule(eqn: Equation, inputs: list[Array], orders: int) -> list[A
     def function(*args: Array) -> list[Array]:
         return interpret(primal, args[:count])
 
-    def push(args: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[object]]:
+    def push(args: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list]:
         found = run(args, [tangents[i] for i in real], slice(None))
         slopes = dict(zip(results, found[size:], strict=True))
         nothing = [np.zeros(jnp.shape(value), jax.dtypes.float0) for value in found[:size]]
@@ -264,6 +286,13 @@ def mixes_precisions(error: Exception) -> bool:
     return any(f"{kind}32" in text and f"{kind}64" in text for kind in ("float", "int"))
 
 
+def _clear_caches() -> None:
+    _CLEARINGS.append(None)
+    jax.clear_caches()
+    gc.collect()
+    _CLEARINGS.append(None)
+
+
 def apart_from_float32(trace: Callable[[], T], source: object) -> tuple[T, list[np.ndarray]]:
     """Call ``trace``, which detaches programs of ``source``. Also return the arrays they hold.
 
@@ -289,20 +318,27 @@ def apart_from_float32(trace: Callable[[], T], source: object) -> tuple[T, list[
         return found()
 
     entries: list[tuple[weakref.ref[np.ndarray], np.ndarray]] = []
+    clearings = len(_CLEARINGS)
     try:
         result = attempt()
-        again = any_held(_is_stale)
+        # Another thread may have cleared away the evidence.
+        again = any_held(_is_stale) or len(_CLEARINGS) != clearings
     except (TypeError, ValueError) as error:
         if not (again := mixes_precisions(error)):
             raise
     if again:
-        jax.clear_caches()
-        gc.collect()
+        _clear_caches()
+        if any_held(_is_stale):
+            raise ValueError(
+                "The model reads a NumPy array that JAX has rounded to 32 bits for a program that "
+                "is still alive. Pass it as an argument, replace it by a copy, or call "
+                "numpyro.enable_x64() first."
+            )
         result = attempt()
     if not caller_in_float64() and any_held(_is_left):
         for function in contents(source):  # this spares all other compiled code, if it is enough
             if isinstance(function, jax.stages.Wrapped) and hasattr(function, "clear_cache"):
                 function.clear_cache()
         if any_held(_is_left):
-            jax.clear_caches()
+            _clear_caches()
     return result, [copy for _, copy in entries]

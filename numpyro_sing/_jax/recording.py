@@ -20,7 +20,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike
 
 from .compiling import has_tracers, is_tracing
-from .detaching import closure_error, detach, opened, own_copy
+from .detaching import closure_error, detach, opened, own_copy, trace_to_end
 from .digests import describe_program, digest, without_addresses
 from .jaxprs import (
     Atom,
@@ -127,7 +127,7 @@ class Recording:
             function(hold, *arrays)
             return outputs
 
-        program = detach(jax.make_jaxpr(run)(*inputs))
+        program = detach(trace_to_end(run, *inputs)[0])
         outputs.clear()
         if has_tracers(program.consts) and not is_tracing():
             raise closure_error()
@@ -247,7 +247,7 @@ class Traced:
     @classmethod
     def of(cls, function: Callable[..., object], *args: object, detached: bool = True) -> Traced:
         """``args`` are pytrees of arrays, or of their shapes and types."""
-        program, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+        program, shapes = trace_to_end(function, *args)
         program = detach(program) if detached else program
         return cls(list(program.consts), _Code(program, jax.tree.structure(shapes)))
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.constraints import Constraint
 
-from .._jax import contents, degrees, digest, has_tracers
+from .._jax import contents, degrees, digest, has_tracers, trace_to_end
 from ..data import Data, as_array
 from ..drifts import GPDrift, LinearDrift, answering_for_gps
 from ._bounds import read_support
@@ -70,7 +70,7 @@ def _checked(sde: Dynamics) -> Dynamics:
 
     def shape_of(what: str, function: Callable[..., ArrayLike]) -> tuple[int, ...]:
         try:
-            return jax.eval_shape(lambda *a: sde.call(function, *a), state, step).shape
+            return trace_to_end(lambda *a: sde.call(function, *a), state, step)[1].shape
         except TypeError as error:
             form = "(x, t)" if step.inputs is None else "(x, t, inputs)"
             raise ValueError(

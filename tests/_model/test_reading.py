@@ -378,6 +378,15 @@ def test_nuts_and_sing_take_turns_on_one_model():
 
 
 @pytest.mark.float32
+def test_an_array_that_stays_rounded_is_refused():
+    weights = 1 + STATES / 3
+    held = jax.make_jaxpr(lambda x: x * weights)(STATES)
+    with pytest.raises(ValueError, match="rounded to 32 bits.*as an argument"):
+        prepared(lambda: observe("y", dist.Normal(weights * path()), DATA))
+    assert held.consts
+
+
+@pytest.mark.float32
 def test_reading_an_ordinary_model_leaves_compiled_code_alone(monkeypatch):
     weights, single = 1 + STATES / 3, np.float32(STATES)
     link = jax.jit(lambda x: x * weights + single)
