@@ -73,7 +73,7 @@ def _first_to_bind(
 
     If there is none, the error is that for the arguments as they were given.
     """
-    errors, tried = {}, []
+    errors, tried = [], []
     for passing in ways:
         arguments = split_arguments(args, kwargs, passing)
         if (traced := [leaf is TRACED for leaf in arguments.leaves]) in tried:
@@ -84,11 +84,14 @@ def _first_to_bind(
         except TooLargeError:
             raise
         except Exception as error:
-            errors[passing] = error
+            # Others are dropped, since a traceback keeps JAX's conversions of the model's arrays.
+            as_given = passing == Passing.AS_GIVEN or not any(traced) or has_tracers((args, kwargs))
+            if as_given or len(ways) == 1:
+                errors.append(error)
         else:
             binder.passing = passing
             return problem, arguments
-    raise errors.get(Passing.AS_GIVEN) or next(iter(errors.values()))
+    raise errors[0]
 
 
 def _survey(

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
+from scipy.special import ndtri
 
 from ..distributions import is_real, split_entries, unwrap
 from .sites import Message, placeholder
@@ -32,6 +33,15 @@ def location_scale(site: Message) -> tuple[ArrayLike, ArrayLike] | None:
     return (base.loc, base.scale) if isinstance(base, _LOCATION_SCALE) else None
 
 
+def _normal_quantile(base: dist.Distribution, share: float | np.ndarray) -> ArrayLike | None:
+    """For the commonest priors, whose ``icdf`` would take longer to compile than all the rest."""
+    if type(base) is dist.Normal:
+        return base.loc + base.scale * ndtri(share)
+    if type(base) is dist.LogNormal:
+        return jnp.exp(base.loc + base.scale * ndtri(share))
+    return base.scale * ndtri((1 + share) / 2) if type(base) is dist.HalfNormal else None
+
+
 def typical_value(fn: dist.Distribution, seed: int | None = None) -> Array:
     """The prior's median, else its mean, else any point of its support.
 
@@ -48,7 +58,8 @@ def typical_value(fn: dist.Distribution, seed: int | None = None) -> Array:
         lambda: base.mean + 2.5 * nudge * jnp.sqrt(base.variance),
         lambda: base.icdf(jnp.full(fn.shape(), 0.5) + nudge),
     )
-    for guess in guesses:
+    median = _normal_quantile(base, 0.5 + nudge)
+    for guess in guesses if median is None else (lambda: median,):
         try:
             better = jnp.broadcast_to(jnp.asarray(guess(), float), fn.shape())
         except (NotImplementedError, ImportError):
