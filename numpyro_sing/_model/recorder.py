@@ -205,7 +205,7 @@ def _run(
         unplaced[name] = question.facts
         return NotImplemented
 
-    sites = trace_with(Answers(model, answer), supply, key)
+    sites = trace_with(model, supply, key, Answers(None, answer))
     for name in (name for name, states in unplaced.items() if not states):
         raise ValueError(f"Site '{name}': no latent_sde calls this gp_drift. Use or remove it.")
     if unplaced:

@@ -124,9 +124,12 @@ _PATIENCE = 10.0
 
 
 def trace_with(
-    model: Callable[[], object], supply: Callable[[Message], object], key: Array | None = None
+    model: Callable[[], object],
+    supply: Callable[[Message], object],
+    key: Array | None = None,
+    *others: Messenger,
 ) -> dict[str, Message]:
-    """Trace ``model`` out of sight of the caller's handlers."""
+    """Trace ``model`` out of sight of the caller's handlers. ``others`` see this thread alone."""
     # A Python seed would be 64 bits wide, which a float32 caller's ``jit`` compiles with a warning.
     key = jax.random.key(np.uint32(0)) if key is None else key
     recorder, outer = handlers.trace(), getattr(_READER.runs, "current", None)
@@ -144,7 +147,7 @@ def trace_with(
         return params[site["name"]]
 
     try:
-        _READER.runs.current = recorder, Fill(once), handlers.seed(rng_seed=key)
+        _READER.runs.current = recorder, *others, Fill(once), handlers.seed(rng_seed=key)
         with _READER:
             model()
     finally:
