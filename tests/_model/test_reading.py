@@ -462,3 +462,18 @@ def test_a_warning_points_past_the_frames_of_libraries():
     with pytest.warns(SINGWarning) as caught, contextlib.ExitStack() as stack:
         stack.callback(warn, "late", SINGWarning)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.float32
+def test_a_kernel_keeps_its_features():
+    weights = np.array([1.0, 2.0])
+
+    def model():
+        kernel = kernels.SmoothlySwitchingLinear([[1.0, 1.0]], features=lambda x: weights * x)
+        observe("y", dist.Normal(path(drift=gp_drift("f", kernel, STATES[::3, None]))), DATA)
+
+    problem = prepared(model)
+    weights *= 0
+    with float64():
+        kernel = jax.device_get(jax.jit(lambda: read(problem, {}).sdes["x"].gp.kernel)())
+    assert_allclose(kernel.regime_probabilities(np.ones(1))[0], 1 / (1 + np.exp(-3)), rtol=1e-6)
