@@ -57,3 +57,7 @@ def check_control_flow(sites: dict[str, Message], ranks: dict[str, int]) -> None
             if jnp.ndim(site["value"]) > ranks[name] + 1:
                 remedy = "Sample it before them."
                 raise refuse_in_control_flow(name, "a site in nested scans", remedy)
+    for name in (name for name in ranks if "role" not in sites.get(name, ())):
+        what = "a site in a scan or cond that an outer handler hides or renames"
+        remedy = "Put handlers.block or handlers.scope inside the function, or sample it before."
+        raise refuse_in_control_flow(name, what, remedy)

@@ -69,7 +69,7 @@ def twice(name):
 SITES = {
     "plain": lambda name: numpyro.sample(name, dist.Normal(1.0, 2.0)),
     "shaped": lambda name: numpyro.sample(name, dist.Gamma(2.0), sample_shape=(3,)),
-    "simplex": lambda name: numpyro.sample(name, dist.Dirichlet(jnp.ones(3)))[0],
+    "simplex": lambda name: jnp.ravel(numpyro.sample(name, dist.Dirichlet(jnp.ones(3))))[0],
     "param": lambda name: numpyro.param(name, 0.5),
     "mutable": lambda name: numpyro.primitives.mutable(name, 0.5),
     "imputed": lambda name: numpyro.sample(
@@ -258,6 +258,12 @@ def hidden_draw():
     observe("y", dist.Normal(level + stationary()), DATA)
 
 
+def hidden_in(statement, handler):
+    with HANDLERS[handler]("a"):
+        level = statement("a").sum()
+    observe("y", dist.Normal(level + stationary()), DATA)
+
+
 def param_in_scan():
     level = scan(lambda c, _: (c + numpyro.param("a", 1.0), None), 0.0, None, length=2)[0]
     observe("y", dist.Normal(level + stationary()), DATA)
@@ -279,6 +285,8 @@ def two_trials(scales):
     [
         (hidden_draw, "'y' depends on a random draw.*handlers.block"),
         (param_in_scan, "'a'.*param inside scan.*before the scan"),
+        (lambda: hidden_in(scanned, "block"), "'a'.*hides or renames"),
+        (lambda: hidden_in(branched, "scope"), "'a'.*hides or renames"),
         (path_in_scan, "'x'.*inside scan"),
         (lambda: two_trials(None), "'scales' has a value for each of the 2 trials.*inputs="),
     ],
