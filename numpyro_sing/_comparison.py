@@ -18,6 +18,8 @@ from ._warnings import ApproximationWarning, SINGWarning, warn
 from .analysis import format_table
 from .distributions import present, split_entries
 
+_DOUBTS = {"approximate": "is only a bound", "unreliable": "is of an unreliable fit"}
+
 
 @dataclasses.dataclass(frozen=True)
 class ModelScore:
@@ -91,10 +93,14 @@ def _warn_of_doubts(results: Mapping[str, SINGResult]) -> None:
                 SINGWarning,
             )
     for name, result in results.items():
-        if not result.converged or result.diagnostics.log_evidence_error is None:
-            cause = "is only a bound" if result.converged else "is of a fit that did not converge"
+        if not (result.converged and result.diagnostics.corrected):
+            cause = (
+                _DOUBTS[result.diagnostics.status]
+                if result.converged
+                else "is of a fit that did not converge"
+            )
             warn(
-                f"The log evidence of '{name}' {cause}, so that model may be ranked too low. See "
+                f"The log evidence of '{name}' {cause}, so that model may be ranked wrongly. See "
                 "its summary.",
                 ApproximationWarning,
             )
@@ -103,7 +109,7 @@ def _warn_of_doubts(results: Mapping[str, SINGResult]) -> None:
 def compare_models(results: Mapping[str, SINGResult]) -> ModelComparison:
     """Rank fits of the same data by their log evidence, or by AIC if any has ``param`` sites.
 
-    It warns if their data differ, or if an evidence is only a bound.
+    It warns if their data differ, or if a fit is approximate or unreliable.
     """
     if (
         not isinstance(results, Mapping)

@@ -13,10 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ._correction import Status
 from ._fit import (
     Fit,
     Saved,
     SINGState,
+    draw,
+    draw_hyperparameters,
     frozen_model,
     gridded_model,
     needs_float64,
@@ -41,6 +44,13 @@ from .data import on_clock
 from .distributions import GaussMarkovChain
 from .drifts import GPPosterior
 
+_HEADINGS: dict[Status, str] = {
+    "exact": "Exact likelihood, in closed form",
+    "corrected": "Exact likelihood, by Monte Carlo",
+    "unreliable": "The fit is UNRELIABLE",
+    "approximate": "The fit is approximate, from the bound",
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Diagnostics:
@@ -57,7 +67,12 @@ class Diagnostics:
             where it was not measured.
         log_evidence_error: the Monte Carlo standard error of ``result.log_evidence``; 0 where that
             is exact, and ``None`` where only the bound is known.
-        corrected: whether the estimates and draws are those of the exact likelihood.
+        corrected: whether the estimates and draws are those of the exact likelihood, as they are
+            under the first two values of ``status``.
+        status: ``"exact"`` for a linear Gaussian model, with any sampled sites weighed soundly;
+            ``"corrected"`` for Monte Carlo on the exact likelihood that passed every check;
+            ``"unreliable"`` if a check failed; ``"approximate"`` for the Gaussian bound alone.
+        reason: why, for the last two.
     """
 
     method: str | None
@@ -68,6 +83,8 @@ class Diagnostics:
     gap: float | None = None
     log_evidence_error: float | None = None
     corrected: bool = False
+    status: Status = "approximate"
+    reason: str | None = None
 
     @classmethod
     def _of(cls, fit: Fit, quadrature_error: float, tied: dict[str, np.ndarray]) -> Diagnostics:
@@ -82,7 +99,7 @@ class Diagnostics:
                     kept = np.broadcast_to(kept, (*shape[:-1], kept.shape[-1]))
                     ambiguous[name] = np.take_along_axis(flags, kept, -1)
         own = fit.correction
-        rest = quadrature_error, ambiguous, own.gap, own.error, own.corrected
+        rest = quadrature_error, ambiguous, own.gap, own.error, own.verdict.corrected, *own.verdict
         if (posterior := fit.state.posterior) is None:
             return cls("guide" if fit.learner.guide else None, None, None, *rest)
         k_hat = None if posterior.method == "mcmc" else float(posterior.k_hat)
@@ -96,6 +113,7 @@ class SINGResult:
         params: the model's ``param`` sites, and the parameters of ``sing.guide``.
         losses: minus the ELBO after each step, in float64.
         converged: whether the stopping rule was met.
+        diagnostics: how far the fit can be trusted.
     """
 
     def __init__(
@@ -104,16 +122,11 @@ class SINGResult:
         params: dict[str, Any],
         losses: np.ndarray,
         converged: bool,
-        diagnostics: Callable[[], Diagnostics],
+        diagnostics: Diagnostics,
     ) -> None:
         self._fit = fit
         self.params, self.losses = params, losses
-        self.converged, self._diagnostics = converged, diagnostics
-
-    @functools.cached_property
-    def diagnostics(self) -> Diagnostics:
-        """How far the fit can be trusted."""
-        return self._diagnostics()
+        self.converged, self.diagnostics = converged, diagnostics
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.params, self.state, self.losses))
@@ -126,7 +139,7 @@ class SINGResult:
 
     def __copy__(self) -> SINGResult:
         return SINGResult(
-            self._fit, dict(self.params), self.losses.copy(), self.converged, self._diagnostics
+            self._fit, dict(self.params), self.losses.copy(), self.converged, self.diagnostics
         )
 
     def __deepcopy__(self, memo: Any) -> SINGResult:
@@ -213,10 +226,10 @@ class SINGResult:
 
         Each path is drawn given its own hyperparameters, exactly if ``diagnostics.corrected``.
         Those are resampled from the draws of the run, so they repeat, and are worth at most
-        ``diagnostics.ess`` independent ones.
+        ``diagnostics.ess`` independent ones. No path repeats.
         """
         with float64():
-            draws = self._fit.draws(key, num_samples)
+            draws = draw(self._fit, key, num_samples)
         return narrow_draws(draws, needs_float64(self._fit))
 
     def forecast(
@@ -276,7 +289,7 @@ class SINGResult:
             print(f"{names}: no posterior yet; go on from init_state=result.state")
         elif structure.sampled:
             with float64():
-                draws = self._fit.hyperparameter_draws(jax.random.key(0), num_samples)
+                draws = draw_hyperparameters(self._fit, jax.random.key(0), num_samples)
             print(posterior_table(draws, prob))
         with float64():
             errors = (lambda: self._errors) if self.converged else None
@@ -296,8 +309,9 @@ class SINGResult:
             )
         error = "" if found.log_evidence_error is None else f" ± {found.log_evidence_error:.2f}"
         gap = "not measured" if found.gap is None else f"{found.gap:.2f} nats"
-        kind = "Exact likelihood" if found.corrected else "The fit is approximate, from the bound"
-        print(f"{kind}: log evidence {self.log_evidence:.2f}{error}; gap {gap}")
+        print(f"{_HEADINGS[found.status]}: log evidence {self.log_evidence:.2f}{error}; gap {gap}")
+        if found.reason is not None:
+            print(f"Reason: {found.reason}")
 
     def frozen_model(self, exclude: Iterable[str] = ()) -> Callable[..., Any]:
         """The model with its hyperparameters and GP drifts held at their fitted values.

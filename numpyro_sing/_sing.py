@@ -16,6 +16,7 @@ from numpyro.infer import ELBO
 from tqdm.auto import tqdm
 
 from ._bound import Options
+from ._correction import METHODS
 from ._fit import (
     Engine,
     Fit,
@@ -31,7 +32,7 @@ from ._fit import (
     shares_num_particles,
     takes,
 )
-from ._hyper import METHODS, as_optimizer, take_step
+from ._hyper import as_optimizer, take_step
 from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow, small_algebra
 from ._model import Choices, digest
 from ._result import Diagnostics, SINGResult
@@ -264,7 +265,7 @@ class SING:
             run.correction,
             clocks,
         )
-        diagnostics = partial(Diagnostics._of, fit, run.quadrature_error, run.tied)
+        diagnostics = Diagnostics._of(fit, run.quadrature_error, run.tied)
         losses = np.array(run.losses)
         self.last_result = SINGResult(fit, self._remember(fit), losses, run.converged, diagnostics)
         return self.last_result
@@ -275,7 +276,7 @@ class SING:
             saved = load_fit(path, self._engine, args, self._keywords(kwargs))
         clocks = self._clocks(args, kwargs)
         saved = saved._replace(fit=dataclasses.replace(saved.fit, clocks=clocks))
-        diagnostics = partial(Diagnostics._of, saved.fit, saved.quadrature_error, saved.tied)
+        diagnostics = Diagnostics._of(saved.fit, saved.quadrature_error, saved.tied)
         return SINGResult(
             saved.fit, self._remember(saved.fit), saved.losses, saved.converged, diagnostics
         )

@@ -15,6 +15,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Small programs spend their time compiling. Tests in subprocesses keep SING's own options.
 SHIPPED_OPTIONS = dict(options._CPU_OPTIONS)
 options._CPU_OPTIONS["xla_backend_optimization_level"] = 0
+options._HOT_LOOPS["xla_backend_optimization_level"] = 1
 _QUICK_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"

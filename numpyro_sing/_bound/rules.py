@@ -34,6 +34,11 @@ class Rule(NamedTuple):
     dim: int
     size: int
 
+    @classmethod
+    def for_few_evaluations(cls, dim: int) -> Rule:
+        """For a smooth function of hyperparameters, each of whose values is a whole fit."""
+        return cls("gauss_hermite", dim, 7 - 2 * dim) if dim < 3 else cls("cubature", dim, 2 * dim)
+
     @property
     def total(self) -> int:
         return self.size**self.dim if self.kind == "gauss_hermite" else self.size

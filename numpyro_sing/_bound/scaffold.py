@@ -29,6 +29,9 @@ from .rules import Rule
 # Shares of a state's variance and of its squared range. With less, the chain's precision loses
 # the data to rounding, and a step's residual, from which the gradient comes, is rounded away.
 _FLOOR, _RANGE_FLOOR = 1e-10, 1e-13
+# Far from the origin, a floor has to leave four digits of that residual: it is this share of the
+# state's size times its sd, but no more than this share of its variance.
+_SIZE_FLOOR, _MOST_FLOOR = 2e-12, 1e-4
 _LEAST_RANGE = 1e-6  # of its size, which keeps a floor's sd over a thousand rounding errors
 _NEAR_FLOOR = 100.0  # a step with more than this many floors of its own noise needs none
 # The multiple of that balance, and the share of P at most. With less slack the chain's optimum lies
@@ -86,14 +89,17 @@ def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, tupl
     return found
 
 
-def _floor(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _floor(mean: np.ndarray, variance: np.ndarray, valid: np.ndarray) -> np.ndarray:
     span, size = (
         np.ptp(mean[:, min(1, mean.shape[1] - 1) :], 1, keepdims=True),
         np.abs(mean).max(1, keepdims=True),
     )
     usual = np.median(variance, 1, keepdims=True)
+    if (later := valid[:, 1:]).any():  # a trial of one known state has only its floor to go by
+        usual = np.where(later.any(1)[:, None, None], usual, np.median(variance[:, 1:][later], 0))
+    rounding = np.minimum(_SIZE_FLOOR * size * np.sqrt(usual), _MOST_FLOOR * usual)
     span = np.where(size > 0, np.maximum(span, _LEAST_RANGE * size), 1.0)
-    return _FLOOR * np.maximum(variance, usual) + _RANGE_FLOOR * span**2
+    return _FLOOR * np.maximum(variance, usual) + _RANGE_FLOOR * span**2 + rounding
 
 
 def _given_the_others(covariance: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -115,7 +121,7 @@ def needs(
     for name, (covariance, mismatch) in jax.device_get(_measure(problem, values, chains)).items():
         mean, (valid, known) = np.asarray(chains[name].mean), map(np.asarray, outlines[name][4:6])
         variance = np.einsum("...ii->...i", np.asarray(chains[name].covariance))
-        floor = _floor(mean, variance)
+        floor = _floor(mean, variance, valid)
         own = _given_the_others(covariance, floor)
         singular = own < _NEAR_FLOOR * floor
         slack = _SLACK * np.sqrt(np.nan_to_num(mismatch, nan=np.inf, posinf=np.inf) * variance)

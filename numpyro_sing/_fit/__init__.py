@@ -1,10 +1,11 @@
 """A whole fit: its state, the run and its checks, draws, the guide, and saving."""
 
 from .archive import Saved, load_fit, save_fit
+from .draws import draw, draw_effects, draw_hyperparameters, latent_sites
 from .earlier_state import rebind, resume
 from .engine import Engine
 from .first_state import first_state
-from .fit import Fit, latent_sites, needs_float64
+from .fit import Fit, needs_float64
 from .frozen import frozen_model, gridded_model
 from .given import shown_name
 from .guide import Guide, parameters

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from .._bound import quadrature_check_ahead, slope
+from .._correction import why_not_filter
 from .._model import Problem, Values
-from .._particles import pilot_ahead
+from .._particles import Filters, Reference, Wishes, first_tuning, one_lane
 from .._paths import solve_ahead
 from ..chain import Chain
 from .engine import Engine
@@ -19,20 +18,22 @@ from .step_errors import step_errors_ahead
 def compile_ahead(engine: Engine, problem: Problem, values: Values) -> None:
     """In the order of need. A wrong guess costs time, and changes no result."""
     structure = problem.structure
-    if structure.effects or structure.choices.points or structure.choices.revisable:
+    if structure.choices.points or structure.choices.revisable:
         return  # the programs change with what the first steps find
     chains = {}
     for path in structure.paths:
-        mean: Any = jax.ShapeDtypeStruct((path.trials, path.size, path.dim), np.float64)
-        chains[path.name] = Chain(mean, *[mean.update(shape=(*mean.shape, path.dim))] * 3)
-    plain = engine.step_size is None
+        mean = jax.ShapeDtypeStruct((path.trials, path.size, path.dim), np.float64)
+        chains[path.name] = Chain(mean, *[mean.update(shape=(*mean.shape, path.dim))] * 3)  # type: ignore[arg-type]
+    plain, learner = engine.step_size is None, engine.learner(structure)
     if not plain or (solution := solve_ahead(problem, values, chains)) is None:
         return
-    if engine.learner(structure).has_curvature:
+    if learner.has_curvature and not structure.effects:
         slope.ahead(problem, values, chains, solution.inducing)
-    if problem.layout.scaffolds or any(path.gp for path in structure.paths):
-        return
-    quadrature_check_ahead(problem, values, chains)
-    step_errors_ahead(problem, values, chains)
-    if engine.options.num_particles is None and engine.learner(structure).guide is None:
-        pilot_ahead(problem, values, chains)
+    if not (problem.layout.scaffolds or any(path.gp for path in structure.paths)):
+        quadrature_check_ahead(problem, values, chains)
+        step_errors_ahead(problem, values, chains)
+    wishes = Wishes(engine.options.num_particles)
+    if wishes.particles != 0 and not structure.exact and why_not_filter(structure, wishes) is None:
+        effects = {effect.name for effect in structure.effects}
+        filters = Filters(problem, first_tuning(structure, wishes), Reference({}, {}))
+        filters.compile_ahead(one_lane({n: v for n, v in values.items() if n not in effects}))

@@ -1,46 +1,53 @@
-"""Saved fits: a NumPy ``.npz`` archive of plain arrays with a JSON header.
-
-A file holds ``header``, ``losses``, ``step``, ``step_sizes``, ``rng_key``, ``centred`` and
-``relaxation``; ``chains/<path>/<field>`` and ``ambiguous/<path>`` for each path; and where they
-exist ``search/<field>``, ``optim/<leaf number>``, ``posterior/<field>`` and
-``posterior/chains/<path>/<field>``. Version 2 adds ``passing``, ``correction``, ``choices`` and
-``slack`` to the header, and ``scaffolds/<path>``, ``grids/<site>/<field>``, ``points/<site>``,
-``drifts/<site>/<field>`` and ``effects/<state or posterior>/<field>``. A change to these, or to
-what they mean, needs a new version and a migration in ``_read``.
-"""
+"""A fit as the arrays and the header of ``schema``, and back."""
 
 from __future__ import annotations
 
 import dataclasses
-import json
-import os
-import uuid
-import zipfile
-import zlib
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from .._bound import Inducing
-from .._hyper import Posterior, stored
-from .._jax import as_key, float64
+from .._correction import (
+    Correction,
+    Density,
+    Pool,
+    Posterior,
+    Round,
+    Verdict,
+    estimator_for,
+    with_drifts_given,
+)
+from .._hyper import Search
+from .._jax import as_key, float64, generator
 from .._model import Choices, Layout, Member, Passing, Structure, TermKind
-from .._particles import Method, Sampler
+from .._particles import (
+    Filters,
+    Normals,
+    Proposal,
+    Reference,
+    Tuning,
+    Wishes,
+    first_tuning,
+    obstacle,
+    one_lane,
+)
 from .._paths import Gaussians
 from .._warnings import SINGWarning, warn
 from ..chain import Chain
 from ..distributions import Cuts
+from . import files, schema
 from .earlier_state import restore
 from .engine import Engine
+from .files import FilePath
 from .fit import Fit
 from .prepare import Earlier
-from .state import Correction, SINGState
+from .schema import Arrays, CorrectionEntry, FilterEntry, Header
+from .state import SINGState
 
-_FORMAT, _VERSION = "numpyro_sing", 2
-_PLAIN = ("step", "step_sizes", "centred", "relaxation")
-_POSTERIOR = ("centre", "scale_tril", "draws", "weights", "elbo", "k_hat", "ess")
+_Record = TypeVar("_Record")
 
 
 class Saved(NamedTuple):
@@ -51,203 +58,257 @@ class Saved(NamedTuple):
     tied: dict[str, np.ndarray]
 
 
-def _chain_arrays(prefix: str, chains: dict[str, Any]) -> dict[str, Any]:
-    return {
-        f"{prefix}/{n}/{f}": a for n, chain in chains.items() for f, a in chain._asdict().items()
-    }
+def _group(prefix: str, record: object, fields: tuple[str, ...]) -> Arrays:
+    return {} if record is None else {f"{prefix}{name}": getattr(record, name) for name in fields}
 
 
-def save_fit(path: str | os.PathLike[str], saved: Saved) -> None:
-    state, structure = saved.fit.state, saved.fit.state.structure
-    choices, holders = structure.choices, {"state": state, "posterior": state.posterior}
-    arrays = {
-        "losses": saved.losses,
-        "rng_key": jax.random.key_data(state.rng_key),
-        **{field: getattr(state, field) for field in _PLAIN},
-        **_chain_arrays("chains", state.chains),
-        **{f"ambiguous/{name}": flags for name, flags in saved.tied.items()},
-        **stored(state.search),
-        **_chain_arrays("drifts", state.drifts),
-        **_chain_arrays(
-            "effects", {name: own.effects for name, own in holders.items() if own and own.effects}
-        ),
-        **{f"scaffolds/{name}": own for name, own in state.layout.scaffolds.items()},
-        **_chain_arrays("grids", {name: choices.grids[name] for name in choices.revisable}),
-        **{f"points/{name}": points for name, points in choices.points.items()},
+def _groups(prefix: str, records: Mapping[str, object], fields: tuple[str, ...]) -> Arrays:
+    each = (_group(f"{prefix}{name}/", record, fields) for name, record in records.items())
+    return {name: array for group in each for name, array in group.items()}
+
+
+def _named(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    return {f"{prefix}{name}": array for name, array in arrays.items()}
+
+
+def _state_arrays(state: SINGState) -> Arrays:
+    choices, posterior = state.structure.choices, state.posterior
+    if isinstance(state.search, Search):
+        arrays = _group("search/", state.search, schema.SEARCH)
+    else:
+        arrays = {f"optim/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state.search))}
+    arrays |= _group("", state, schema.STATE) | {
+        "rng_key": np.asarray(jax.random.key_data(state.rng_key))
     }
-    if state.posterior is not None:
-        arrays |= {f"posterior/{field}": getattr(state.posterior, field) for field in _POSTERIOR}
-        arrays |= _chain_arrays("posterior/chains", state.posterior.chains)
+    arrays |= _groups("chains/", state.chains, schema.CHAIN)
+    arrays |= _groups("drifts/", state.drifts, schema.DRIFT)
+    arrays |= _group("effects/state/", state.effects, schema.NORMALS)
+    arrays |= _groups("grids/", {n: choices.grids[n] for n in choices.revisable}, schema.GRID)
+    arrays |= _named("scaffolds/", state.layout.scaffolds) | _named("points/", choices.points)
+    if posterior is not None:
+        arrays |= _group("posterior/", posterior, schema.POSTERIOR)
+        arrays |= _groups("posterior/chains/", posterior.chains, schema.CHAIN)
+        arrays |= _group("effects/posterior/", posterior.effects, schema.NORMALS)
+    return arrays
+
+
+def _correction_entry(correction: Correction) -> tuple[CorrectionEntry, Arrays]:
+    rounds = correction.pool.rounds if correction.pool else ()
+    used = (correction.reference, *(own.reference for own in rounds))
+    references = {id(own): own for own in used if own is not None}
+
+    def entry(tuning: Tuning, reference: Reference | None) -> FilterEntry:
+        return {
+            "particles": tuning.particles,
+            "share": tuning.share,
+            "repeats": tuning.repeats,
+            "bank": tuning.bank,
+            "reference": None if reference is None else list(references).index(id(reference)),
+        }
+
+    arrays = {f"rounds/{i}/positions": own.positions for i, own in enumerate(rounds)}
+    for i, own in enumerate(references.values()):
+        arrays |= _named(f"references/{i}/means/", own.means)
+        arrays |= _named(f"references/{i}/covariances/", own.covariances)
+        arrays |= _group(f"references/{i}/effects/", own.effects, schema.NORMALS)
+        arrays |= _group(f"references/{i}/proposal/", own.proposal, schema.PROPOSAL)
+        if own.slopes is not None:
+            arrays[f"references/{i}/slopes"] = own.slopes
+    if correction.information is not None:
+        arrays["information"] = correction.information
+    found: CorrectionEntry = {
+        "status": correction.verdict.status,
+        "reason": correction.verdict.reason,
+        "log_evidence": correction.log_evidence,
+        "error": correction.error,
+        "gap": correction.gap,
+        "filter": correction.tuning and entry(correction.tuning, correction.reference),
+        "rounds": [{**entry(own.tuning, own.reference), "seed": own.seed} for own in rounds],
+        "passes": [own.passes for own in references.values()],
+    }
+    return found, arrays
+
+
+def save_fit(path: FilePath, saved: Saved) -> None:
+    fit, state, structure = saved.fit, saved.fit.state, saved.fit.state.structure
+    choices, (correction, arrays) = structure.choices, _correction_entry(fit.correction)
     with float64():
-        check = saved.fit.engine.checksum(saved.fit.problem, state)
-    header = {
+        elbo = fit.engine.checksum(fit.problem, state)
+    joined = [[[m.name, m.dim, m.driven] for m in members] for members in choices.joined]
+    header: Header = {
+        "version": schema.VERSION,
         "sites": structure.signature(),
-        "rules": structure.rules(),
-        "method": state.posterior and state.posterior.method,
+        "rules": {name: [r.kind, r.dim, r.size] for name, r in structure.rules().items()},
+        "method": None if state.posterior is None else state.posterior.method,
         "converged": bool(saved.converged),
         "quadrature_error": float(saved.quadrature_error),
-        "elbo": check,
+        "elbo": elbo,
         "slack": bool(state.layout.slack),
         "passing": structure.passing,
-        "choices": [choices.revisable, choices.joined, choices.euler],
-        "correction": saved.fit.correction._asdict(),
+        "choices": [choices.revisable, joined, choices.euler],
+        "correction": correction,
     }
-    write(path, header, arrays)
-
-
-def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Replace ``path`` in one step, so that a crash leaves either the old file or the new."""
-    text = json.dumps({"format": _FORMAT, "version": _VERSION, **header})
-    arrays = arrays | {"header": np.frombuffer(text.encode(), np.uint8)}
-    target = Path(path).resolve()
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with open(scratch, "xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def _damaged(path: Any, cause: object) -> ValueError:
-    return ValueError(
-        f"'{path}' is damaged, or is not a saved SING fit ({cause}). Restore it from a copy, or "
-        "fit and save again."
-    )
-
-
-def _read(path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                if (member := archive.testzip()) is not None:
-                    raise ValueError(f"wrong checksum in {member}")
-            file.seek(0)
-            arrays = dict(np.load(file, allow_pickle=False))
-            header = json.loads(arrays.pop("header").tobytes())
-            if header["format"] != _FORMAT:
-                raise ValueError("another format")
-            version = int(header["version"])
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            ValueError,
-            KeyError,
-            TypeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-        ) as error:
-            raise _damaged(path, repr(error)) from None
-    if version > _VERSION:
-        raise ValueError(
-            f"'{path}' has format version {version}, which is newer than this release reads "
-            f"({_VERSION}). Upgrade numpyro_sing."
-        )
-    if version == 1:  # its fits are those of the bound, and its models got tables as arrays
-        header |= {"choices": [(), (), True], "slack": False}
-        header |= {"passing": Passing.CONVERTED, "correction": Correction()._asdict()}
-    return header, arrays
-
-
-def load_fit(path: str | os.PathLike[str], engine: Engine, args: tuple, kwargs: dict) -> Saved:
-    header, arrays = _read(path)
-    try:
-        return _rebuild(path, header, arrays, engine, args, kwargs)
-    except _Missing as error:
-        raise _damaged(path, f"it lacks {error}") from None
+    arrays |= _state_arrays(state) | _named("ambiguous/", saved.tied)
+    files.write(path, header, arrays | {"losses": saved.losses})
 
 
 class _Missing(KeyError):
-    pass
+    """The file lacks an entry. Any other ``KeyError`` is not its fault."""
 
 
 class _Entries(dict):
-    def __missing__(self, key: str) -> Any:
+    def __missing__(self, key: str) -> None:
         raise _Missing(key)
 
+    def under(self, prefix: str) -> Arrays:
+        return {n.removeprefix(prefix): a for n, a in self.items() if n.startswith(prefix)}
 
-def _under(prefix: str, arrays: dict[str, Any]) -> dict[str, np.ndarray]:
-    return {
-        n.removeprefix(prefix): np.asarray(a) for n, a in arrays.items() if n.startswith(prefix)
-    }
+    def record(self, kind: Callable[..., _Record], prefix: str, fields: tuple[str, ...]) -> _Record:
+        return kind(**{name: self[f"{prefix}{name}"] for name in fields})
 
-
-def _choices(header: Any, arrays: Any) -> Choices:
-    revisable, joined, euler = header["choices"]
-    grids = {
-        n: Cuts(*(np.asarray(arrays[f"grids/{n}/{f}"]) for f in Cuts._fields)) for n in revisable
-    }
-    joined = tuple(tuple(Member(*member) for member in group) for group in joined)
-    return Choices(grids, _under("points/", arrays), tuple(revisable), joined, euler)
+    def optional(
+        self, kind: Callable[..., _Record], prefix: str, fields: tuple[str, ...]
+    ) -> _Record | None:
+        return self.record(kind, prefix, fields) if self.under(prefix) else None
 
 
-def _rebuild(
-    path: Any, header: Any, arrays: Any, engine: Engine, args: tuple, kwargs: dict
-) -> Saved:
-    header, arrays = _Entries(header), _Entries(jax.device_put(arrays))
-    names = [name for name, site in header["sites"].items() if site[0] == "path"]
+def _state(header: Header, arrays: _Entries, names: list[str]) -> SINGState:
+    """Its structure and layout are blank, and its search is a dict of the file's arrays."""
+    on_device = _Entries(jax.device_put(dict(arrays)))
 
     def chains(prefix: str) -> dict[str, Chain]:
-        return {n: Chain(*(arrays[f"{prefix}/{n}/{f}"] for f in Chain._fields)) for n in names}
+        return {name: on_device.record(Chain, f"{prefix}{name}/", schema.CHAIN) for name in names}
 
-    def effects(holder: str) -> Gaussians | None:
-        found = _under(f"effects/{holder}/", arrays)
-        return Gaussians(**found) if found else None
-
-    gps, posterior = {name.rpartition("/")[0] for name in _under("drifts/", arrays)}, None
+    posterior, gps = None, {name.rpartition("/")[0] for name in arrays.under("drifts/")}
     if header["method"]:
-        fields = {field: arrays[f"posterior/{field}"] for field in _POSTERIOR}
         posterior = Posterior(
-            **fields,
-            chains=chains("posterior/chains"),
-            effects=effects("posterior"),
+            **on_device.record(dict, "posterior/", schema.POSTERIOR),
+            chains=chains("posterior/chains/"),
+            effects=arrays.optional(Gaussians, "effects/posterior/", schema.NORMALS),
             method=header["method"],
         )
-    state = SINGState(
+    return SINGState(
         structure=Structure((), (), (), None),
-        chains=chains("chains"),
+        chains=chains("chains/"),
         rng_key=as_key(arrays["rng_key"]),
-        search={name: arrays[name] for name in arrays if name.startswith(("search/", "optim/"))},
-        effects=effects("state"),
+        search={n: a for n, a in on_device.items() if n.startswith(("search/", "optim/"))},
+        effects=arrays.optional(Gaussians, "effects/state/", schema.NORMALS),
         layout=Layout({}, {}),
         posterior=posterior,
-        drifts={
-            name: Inducing(*(arrays[f"drifts/{name}/{f}"] for f in Inducing._fields))
-            for name in gps
-        },
-        **{field: arrays[field] for field in _PLAIN},
+        drifts={name: on_device.record(Inducing, f"drifts/{name}/", schema.DRIFT) for name in gps},
+        **on_device.record(dict, "", schema.STATE),
     )
-    means = {name: chain.mean for name, chain in state.chains.items()}
-    earlier = Earlier(
+
+
+def _earlier(path: FilePath, header: Header, arrays: _Entries, state: SINGState) -> Earlier:
+    revisable, joined, euler = header["choices"]
+    grids = {name: arrays.record(Cuts, f"grids/{name}/", schema.GRID) for name in revisable}
+    joined = tuple(tuple(Member(*member) for member in group) for group in joined)
+    return Earlier(
         f"The fit in '{path}'",
         header["sites"],
-        means,
+        {name: chain.mean for name, chain in state.chains.items()},
         header["rules"],
-        _choices(header, arrays),
-        _under("scaffolds/", arrays),
+        Choices(grids, arrays.under("points/"), tuple(revisable), joined, euler),
+        arrays.under("scaffolds/"),
         header["slack"],
     )
-    fit = _matching(path, header, engine, earlier, state, args, kwargs)
-    correction = Correction(**header["correction"])
-    if (sampler := correction.sampler) is not None:
-        correction = correction._replace(sampler=Sampler(Method(sampler[0]), *sampler[1:]))
-    fit = dataclasses.replace(fit, pending=correction)
-    tied = {name: np.asarray(arrays[f"ambiguous/{name}"]) for name in names}
-    return Saved(
-        fit, np.asarray(arrays["losses"]), header["converged"], header["quadrature_error"], tied
+
+
+def _correction(entry: CorrectionEntry, arrays: _Entries, fit: Fit) -> Correction:
+    """The runs of its pool are made again, for their paths."""
+    references = [
+        Reference(
+            {name: arrays[f"references/{i}/means/{name}"] for name in fit.chains},
+            {name: arrays[f"references/{i}/covariances/{name}"] for name in fit.chains},
+            passes,
+            arrays.optional(Normals, f"references/{i}/effects/", schema.NORMALS),
+            arrays.optional(Proposal, f"references/{i}/proposal/", schema.PROPOSAL),
+            arrays.get(f"references/{i}/slopes"),
+        )
+        for i, passes in enumerate(entry["passes"])
+    ]
+
+    def settings(own: FilterEntry) -> tuple[Tuning, Reference | None]:
+        tuning = Tuning(own["particles"], own["share"], own["repeats"], own["bank"])
+        return tuning, None if own["reference"] is None else references[own["reference"]]
+
+    done = []
+    for i, own in enumerate(entry["rounds"]):
+        one = Round(*settings(own), arrays[f"rounds/{i}/positions"], own["seed"])
+        estimator = estimator_for(fit.problem, one.tuning, one.reference, fit.state.chains)
+        done.append((one, Density(estimator, fit.state.centred).run(one.positions, one.seed)))
+    tuning, reference = settings(entry["filter"]) if entry["filter"] else (None, None)
+    return Correction(
+        Verdict(entry["status"], entry["reason"]),  # type: ignore[arg-type]
+        entry["log_evidence"],
+        entry["error"],
+        entry["gap"],
+        arrays.get("information"),
+        tuning,
+        reference,
+        Pool.of(done) if done else None,
     )
+
+
+def _with_todays_filter(fit: Fit) -> Correction:
+    """For a file from before version 3, which knew neither an exact fit nor a reference."""
+    correction, structure, old = fit.correction, fit.state.structure, fit.correction.tuning
+    if structure.exact and correction.verdict.status == "corrected":
+        correction = correction._replace(verdict=Verdict("exact"))
+    problem = with_drifts_given(fit.problem) if fit.state.drifts else fit.problem
+    from_chains = (
+        correction.verdict.status == "approximate" or structure.gaussian and not structure.effects
+    )
+    if obstacle(problem.structure) or (old is None and from_chains):
+        return correction
+    tuning = first_tuning(structure, Wishes())
+    if old is not None:
+        more = first_tuning(structure, Wishes(max(old.particles, tuning.particles)))
+        tuning = more._replace(share=max(old.share, tuning.share))
+    filters = Filters(problem, tuning, Reference.of(fit.chains, fit.effects)._replace(passes=2))
+    if structure.effects:
+        centre = one_lane({hyper.name: fit.values[hyper.name] for hyper in structure.hypers})
+        filters = filters.moved(centre, {}, generator(fit.state.rng_key))
+    return correction._replace(tuning=tuning, reference=filters.reference)
+
+
+def load_fit(path: FilePath, engine: Engine, args: tuple, kwargs: dict) -> Saved:
+    version, *contents = files.read(path)
+    try:
+        header, found = schema.migrated(path, version, *contents)
+    except KeyError as error:
+        raise files.damaged(path, f"it lacks {error}") from None
+    header, arrays = _Entries(header), _Entries(found)  # type: ignore[assignment]
+    try:
+        names = [name for name, site in header["sites"].items() if site[0] == "path"]
+        state = _state(header, arrays, names)
+        fit = _matching(
+            path, header, engine, _earlier(path, header, arrays, state), state, args, kwargs
+        )
+        entry: CorrectionEntry = _Entries(header["correction"])  # type: ignore[assignment]
+        fit = dataclasses.replace(fit, correction=_correction(entry, arrays, fit))
+        if version < 3:
+            fit = dataclasses.replace(fit, correction=_with_todays_filter(fit))
+        tied = {name: arrays[f"ambiguous/{name}"] for name in names}
+        return Saved(fit, arrays["losses"], header["converged"], header["quadrature_error"], tied)
+    except _Missing as error:
+        raise files.damaged(path, f"it lacks {error}") from None
 
 
 def _matching(
-    path: Any, header: Any, engine: Engine, earlier: Earlier, saved: SINGState, *arguments: Any
+    path: FilePath,
+    header: Header,
+    engine: Engine,
+    earlier: Earlier,
+    saved: SINGState,
+    args: tuple,
+    kwargs: dict,
 ) -> Fit:
     """The fit with these arguments, if they and the model give the ELBO that was saved."""
     first = Passing(header["passing"])
     earlier = earlier._replace(passing=(first, *(other for other in Passing if other != first)))
-    problem, state = restore(engine, earlier, saved, *arguments)
+    problem, state = restore(engine, earlier, saved, args, kwargs)
     found = engine.checksum(problem, state)
     if np.isclose(found, header["elbo"], rtol=1e-6, atol=1e-3, equal_nan=True):
         return Fit(engine, problem, state)

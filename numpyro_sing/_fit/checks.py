@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._bound import Chains, active_steps, at_nodes, noise_precision, over_edges
-from .._hyper import MARGINAL_LIMIT, SEARCH_LIMIT
+from .._hyper import SEARCH_LIMIT
 from .._jax import compiled
 from .._model import PathKind, Problem, Structure, Values, read
 from .._warnings import ApproximationWarning, warn
@@ -82,21 +82,11 @@ def check_slack(names: tuple[str, ...]) -> None:
 
 def check_sampled(structure: Structure, guided: bool) -> None:
     """Warn where there are too many sampled values to integrate out, unless a guide was given."""
-    count = sum(hyper.size for hyper in structure.sampled)
-    largest = max(structure.sampled, key=lambda hyper: hyper.size, default=None)
-    if guided or largest is None:
-        return
-    remedy = "Put sites that belong to one trial in the trials' plate, or check against MCMC."
-    if count > SEARCH_LIMIT:
+    if not guided and (count := sum(hyper.size for hyper in structure.sampled)) > SEARCH_LIMIT:
+        largest = max(structure.sampled, key=lambda hyper: hyper.size)
         warn(
             f"Site '{largest.name}': {count} sampled values get independent Gaussians, whose means "
-            f"may be wrong and whose spread is too small. {remedy}",
+            "may be wrong and whose spread is too small. Put sites that belong to one trial in the "
+            "trials' plate, or check against MCMC.",
             ApproximationWarning,
         )
-    elif count > MARGINAL_LIMIT and not structure.minibatch:
-        for hyper in (hyper for hyper in structure.hypers if not hyper.sampled):
-            return warn(
-                f"Site '{hyper.name}' is at the joint mode with {count} sampled values, which are "
-                f"too many to integrate out, and may be biased. Give it a prior. {remedy}",
-                ApproximationWarning,
-            )

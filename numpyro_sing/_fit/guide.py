@@ -18,7 +18,6 @@ from .._bound import Inducing
 from .._hyper import MAX_INNER_STEPS
 from .._jax import float64, has_tracers, narrow, widen
 from .._model import Path, Values, at_effects, columns_of, constrain, per_coordinate, unflatten
-from .._particles import GUIDING
 from .._paths import integrate
 from .._warnings import SINGWarning, warn
 from ..chain import Chain, of_states
@@ -29,6 +28,7 @@ from .fit import Fit, needs_float64
 from .fitted_data import check_arguments
 from .state import SINGState
 
+_TOLERANCE = 0.3  # nats a trial, for the random effects at a draw of the hyperparameters
 _FIT, _LOC, _SCALE, _CENTRED = "sing_fit", "sing_loc", "sing_scale_tril", "sing_centred"
 
 
@@ -231,7 +231,7 @@ def _sample_effects(fit: Fit, known: Values) -> Values:
     with float64():
         known = jax.tree.map(widen, jax.lax.stop_gradient(known))
         own: Any = integrate(
-            fit.problem, known, fit.chains, start, GUIDING, MAX_INNER_STEPS
+            fit.problem, known, fit.chains, start, _TOLERANCE, MAX_INNER_STEPS
         ).solution.effects
         values, log_jacobian, _ = at_effects(fit.problem, known, own.at(widen(noise)))
         log_jacobian = log_jacobian.sum() + jnp.log(jnp.diagonal(own.root, axis1=1, axis2=2)).sum()

@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 from tqdm.auto import tqdm
 
 from .._bound import Chains, check_quadrature, with_light_nodes
+from .._correction import Correction, GaussianFit, Request, correct, drift_posteriors, several_modes
 from .._hyper import SLOW_TOLERANCE, Progress, in_priors
 from .._jax import generator
 from .._model import POSITIVE_REMEDY, Problem, Values, outlines, support_hint
-from .._particles import drift_posteriors
+from .._particles import Reference
 from .._paths import challenge
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
 from .checks import check_independence, check_noise, check_sampled, check_slack
-from .correction import Corrector
 from .engine import Engine
 from .facts import describe
 from .inducing_points import check_inducing
 from .scaffolding import can_correct, review_scaffolds
-from .state import Correction, SINGState, fitted_values
+from .state import SINGState, fitted_values
 from .step_errors import check_grid
 
 _MAX_RESTARTS = 3
 _PENALTIES, _WEAK_STEPS = (0.01, 0.1), 40  # shares of a penalty at first, and the steps at each
+_DRIFT_PASSES = 2  # of the linearisation, for each draw of a GP drift
 _SCAFFOLD_ROUNDS = 8  # each can lower the slack tenfold
 
 
@@ -43,7 +42,7 @@ class Run(Progress):
         self.may_refine &= engine.options.num_nodes is None
         self.converged = False
         self.tied: dict[str, np.ndarray] = {}
-        self.correction: Correction | Callable[[], Correction] = Correction()
+        self.correction = Correction()
         self.restarts, self._rounds = _MAX_RESTARTS, _SCAFFOLD_ROUNDS
 
     def optimize(self) -> bool:
@@ -76,13 +75,32 @@ class Run(Progress):
                 reason += f" The model is not finite at states close to the path. {POSITIVE_REMEDY}"
             reason += "" if POSITIVE_REMEDY in reason else support_hint(self.state.structure)
             warn(f"SING did not converge. {reason}", ConvergenceWarning)
-        if converged or self.stalled:  # chains short of their optimum still guide a filter
-            corrector = Corrector(self, method, self.engine.options.num_particles, self.tied)
-            self.correction = corrector if corrector.can_wait else corrector()
-            if converged:
-                self.warn_of_approximations(corrector.modes_answered)
-        else:
-            self.correction = Corrector(self, "gaussian", 0, {}).uncorrected()._replace(error=None)
+        self.bar.set_description("Correcting")
+        fit = GaussianFit(
+            self.problem,
+            self.learner,
+            self.state,
+            *self.here(),
+            self.losses[-1],
+            converged,
+            self.stalled,
+            bool(self.slack),
+            self.tied,
+        )
+        found = correct(
+            fit, Request(method, self.engine.options.num_particles, lambda: self.bar.update(0))
+        )
+        if found.moved is not None:
+            self.state = self.learner.placed(self.problem, self.state, found.moved)
+        self.state, self.correction = (
+            self.state.replace(posterior=found.posterior),
+            found.correction,
+        )
+        self.rebase(found.loss)
+        for message in found.warnings:
+            warn(message, ApproximationWarning)
+        if converged:
+            self._check_model()
         self._infer_drifts(converged and self.engine.options.num_particles != 0)
         self.bar.set_description("")
         self.converged = converged
@@ -98,12 +116,13 @@ class Run(Progress):
         }
         alone = not any(path.factorised for path in paths)
         random = generator(self.state.rng_key, 6) if with_particles and alone else None
-        found, sampler = drift_posteriors(self.problem, values, chains, roots, random)
+        found, tuning = drift_posteriors(self.problem, values, chains, roots, random)
         self.state = self.state.replace(
             drifts=jax.device_put({name: found[name] for name in names})
         )
-        if isinstance(self.correction, Correction):
-            self.correction = self.correction._replace(sampler=sampler)
+        if tuning is not None:
+            reference = Reference.of(chains)._replace(passes=_DRIFT_PASSES)
+            self.correction = self.correction._replace(tuning=tuning, reference=reference)
 
     def _with_weak_penalties(self) -> None:
         """A network's zero weights are an optimum of their own, so it learns before it is held."""
@@ -200,22 +219,18 @@ class Run(Progress):
         values, solution = self.here()
         return values, solution.chains
 
-    def warn_of_approximations(self, modes_answered: bool = False) -> None:
+    def _check_model(self) -> None:
         values, chains = self.fitted()
         check_grid(self.problem, values, chains)
         check_inducing(self.problem, values, chains)
         check_sampled(self.state.structure, self.engine.guide is not None)
-        if isinstance(self.correction, Correction) and not self.correction.corrected:
+        if self.correction.verdict.status == "approximate":
             check_slack(self.slack)
             check_noise(self.problem, values, chains)
             check_independence(self.state.structure)
-        for name, tied in self.tied.items():
-            if tied.any() and not modes_answered:
-                trial, time = np.argwhere(tied)[0]
-                warn(
-                    f"Site '{name}': the posterior has several modes. A distant path fits about as "
-                    f"well at {tied.sum()} of {tied.size} grid points, first at point {time} of "
-                    f"trial {trial}, and a Gaussian shows only one. Break the symmetry with a "
-                    "prior or more data, or use MCMC; see result.diagnostics.ambiguous.",
-                    ApproximationWarning,
-                )
+
+    def warn_of_approximations(self) -> None:
+        """In place of ``finish``, for a use of the bound alone."""
+        self._check_model()
+        if any(map(np.any, self.tied.values())):
+            warn(several_modes(self.tied), ApproximationWarning)

@@ -1,4 +1,4 @@
-"""Hyperparameters: the collapsed bound, the ways of learning them, and their posterior."""
+"""Climbing the bound in the hyperparameters: the collapsed bound, and the ways of learning them."""
 
 from .bfgs import Search
 from .collapsed import (
@@ -13,13 +13,11 @@ from .collapsed import (
 )
 from .effects_only import EffectsOnly
 from .em import EM, as_optimizer
-from .exact import Exact
 from .guided_em import GuidedEM
 from .learner import Iterate, Learner, stored, take_step
 from .marginal import collapsed_likelihood
-from .param_marginal import MARGINAL_LIMIT, Summit, in_priors, maximise_marginal
+from .param_marginal import MARGINAL_LIMIT, in_priors, maximise_marginal
 from .paths_only import PathsOnly
-from .peak import Peak, find_peak, round_size
-from .posterior import METHODS, Posterior, infer_posterior
 from .progress import SLOW_TOLERANCE, Progress
 from .quasi_newton import QuasiNewton
+from .tilt import Tilt

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from .._bound import Chains, slope
 from .._model import Problem, Structure, Values, per_coordinate, pull_back, to_values
 from .._paths import Gaussians, Solution, effect_slopes, integrate, solve, solve_batch
+from .tilt import Tilt
 
 TIGHT = 1e-10  # inner tolerance for gradients that are differenced
 MAX_INNER_STEPS = 100
@@ -61,7 +62,7 @@ class Collapsed:
     problem: Problem
     centred: Any
     fixed: Any = 0.0
-    tilt: Any = None  # a Tilt, which ``at`` adds to the log Jacobian
+    tilt: Tilt | None = None  # which ``at`` adds to the log Jacobian
     effects: Gaussians | None = None  # from which those of the random effects start
     held: Any = None  # a position, and flags for the coordinates that stay there
 
@@ -90,7 +91,7 @@ class Collapsed:
             log_jacobian -= 0.5 * offset @ offset
             found = None if found is None else found * ~self.held[1] - offset
         if self.tilt is not None:
-            level, rise = self.tilt(position, solution.elbo + log_jacobian, found)
+            level, rise = self.tilt(position)
             log_jacobian, found = log_jacobian + level, None if found is None else found + rise
         return Point(position, solution.elbo, log_jacobian, found, solution, values)
 

@@ -51,9 +51,7 @@ class EM(Learner):
 
     def constrained(self, problem: Problem, free: Values, key: Array) -> tuple[Values, Array]:
         """Values of all hyperparameters, and what turns the ELBO at them into the objective."""
-        values, jacobians, _ = constrain(
-            problem.call_model, problem.structure.hypers, free, True, {}
-        )
+        values, jacobians, _ = constrain(problem, problem.structure.hypers, free, True, {})
         return values, sum(jacobians.values(), jnp.zeros(()))
 
     def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:

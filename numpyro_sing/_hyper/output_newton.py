@@ -44,7 +44,7 @@ def newton_step(
 
     def loss(vector: Array) -> Array:
         values, jacobians, _ = constrain(
-            problem.call_model, structure.hypers, free | unravel(vector), True, {}
+            problem, structure.hypers, free | unravel(vector), True, {}
         )
         return -evaluate(reduced, values | batch, chains, gradient=False).total - sum(
             jacobians.values()

@@ -49,10 +49,7 @@ class _Marginal:
         self.sampled = sampled = per_coordinate(collapsed.problem.structure, "sampled")
         root = np.linalg.cholesky(np.linalg.inv(curvature[np.ix_(sampled, sampled)]))
         self.gaussian = Gaussians(np.asarray(start.position)[sampled][None], root[None])
-        dim = len(root)
-        self.nodes, self.weights = Rule(
-            *(("gauss_hermite", dim, 7 - 2 * dim) if dim < 3 else ("cubature", dim, 2 * dim))
-        ).table()
+        self.nodes, self.weights = Rule.for_few_evaluations(len(root)).table()
 
     def position(self, params: np.ndarray, sampled: np.ndarray) -> np.ndarray:
         position = np.empty(len(self.sampled))

@@ -23,6 +23,5 @@ from .precision import (
 )
 from .random import as_key, generator, mirrored_normals, new_key, scramble, stream, uniform
 from .recording import ALTERNATIVE, Held, Recording, Replay, Traced, from_key_bits, key_bits, mark
-from .resampling import choose_one, resample
 from .slicing import compute_rows, fixed_values, take_row
 from .threads import side_by_side, small_algebra

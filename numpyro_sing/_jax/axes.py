@@ -43,10 +43,11 @@ def _batches_to_itself(
     try:
         found = jax.eval_shape(scalar_form, *(jax.ShapeDtypeStruct((), own) for own in dtypes))
         vectors = (jax.ShapeDtypeStruct((2,), own) for own in dtypes)
-        (eqn,) = jax.make_jaxpr(jax.vmap(scalar_form))(*vectors).eqns
+        eqns = jax.make_jaxpr(jax.vmap(scalar_form))(*vectors).eqns
     except Exception:  # each primitive has its own way to refuse a shape
         return False
-    same = eqn.primitive is primitive and eqn.params == dict(params)
+    # A conversion that changes nothing leaves no equation.
+    same = all(eqn.primitive is primitive and eqn.params == dict(params) for eqn in eqns)
     return same and not any(leaf.shape for leaf in jax.tree.leaves(found))
 
 

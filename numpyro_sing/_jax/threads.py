@@ -39,7 +39,9 @@ def threads() -> int:
     return min(cores or 1, _MOST_THREADS) if on_cpu() else 1
 
 
-def side_by_side(calls: Iterable[Callable[[], Any]], *, alone: bool, new: bool) -> list[Any]:
+def side_by_side(
+    calls: Iterable[Callable[[], Any]], *, alone: bool = False, new: bool = False
+) -> list[Any]:
     """The results in order, as NumPy arrays. A filter's small steps keep only one core busy.
 
     They run in turn if they must be ``alone``, as calls that span devices must. Otherwise the first

@@ -6,6 +6,8 @@ A probe can find a fault but never prove its absence, so nothing here decides wh
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,9 @@ from .outline import Outline
 from .problem import Problem, Values
 from .structure import Path, Resolution
 from .terms import guarded_terms, term_entries
+
+_SCALES = 0.03, 0.3, 3.0  # of the prior's width
+_SINGLE_POINTS = 64  # a bend that one pair in ten shows is then missed once in a thousand
 
 
 @compiled(brief=True)
@@ -61,12 +66,26 @@ class Probe:
         moved = self.entries(np.where(self.outline.valid[..., None], *self.ends))
         return [name for name in moved if not _same(moved[name], self.at_ends[0][name]).all()]
 
+    def _segments(self) -> Iterator[np.ndarray]:
+        """Pairs of paths, at widths around the prior's.
+
+        In an entry that sums over times, the bends of most would hide that of one. So for those,
+        there are also pairs that differ at one point of each trial.
+        """
+        yield from (self.centre + scale * self.width * self.noise for scale in _SCALES)
+        if all(term.degree <= 2 or term.resolution == Resolution.TIME for term in self.terms):
+            return
+        random, (trials, size, _) = np.random.default_rng(1), self.centre.shape
+        for scale in _SCALES[1:] * math.ceil(_SINGLE_POINTS / trials):
+            moves = np.arange(size) == random.integers(size, size=(trials, 1))
+            noise = random.uniform(-1, 1, self.noise.shape)
+            yield self.centre + scale * self.width * np.where(moves[..., None], noise, noise[0])
+
     def is_concave(self) -> bool:
-        """Whether every entry passes the midpoint test, at widths around the prior's."""
+        """Whether every entry passes the midpoint test."""
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self.at_ends)):
             return False
-        for scale in (0.03, 0.3, 3.0):
-            ends = self.centre + scale * self.width * self.noise
+        for ends in self._segments():
             low, high, middle = (self.entries(x) for x in (*ends, ends.mean(0)))
             with np.errstate(invalid="ignore", over="ignore"):
                 for name, value in middle.items():

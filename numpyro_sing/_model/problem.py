@@ -83,8 +83,3 @@ class Problem:
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
-
-    @property
-    def call_model(self) -> Problem:
-        """The problem itself, as the learners pass it to ``constrain``."""
-        return self

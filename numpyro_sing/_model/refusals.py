@@ -76,14 +76,17 @@ def _sites_through(degree: Degrees, test: Callable[[Equation], bool]) -> list[st
 
 
 def refuse_callbacks(degree: Degrees) -> None:
+    """Those with side effects. A pure one promises the same answer whenever it is called."""
+
     def calls_back(eqn: Equation) -> bool:
         callback = eqn.params.get("callback")
         codes = filter(inspect.iscode, contents(getattr(callback, "callback_func", callback)))
-        return bool(eqn.outvars) and any(is_users(code.co_filename) for code in codes)
+        impure = bool(eqn.outvars and eqn.effects)
+        return impure and any(is_users(code.co_filename) for code in codes)
 
     for name in _sites_through(degree, calls_back):
         raise ValueError(
-            f"Site '{name}' depends on a callback into Python, which a fit can neither read nor "
+            f"Site '{name}' depends on an io_callback, whose answers a fit can neither repeat nor "
             "keep. Write that function in JAX, or pass its values to the model as an argument."
         )
 

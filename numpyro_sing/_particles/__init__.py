@@ -1,13 +1,20 @@
-"""The exact likelihood and exact paths, by particles that the fitted chains guide."""
+"""The particle filter: a model as a state-space model, its linearisation, and runs in batches."""
 
-from .drift_information import widened
-from .drift_mode import drift_posteriors, with_drifts_given
-from .estimator import Estimator, Method, Sampler, Setting, check_particles, obstacle, work
-from .filter import run_filters
-from .guiding import GUIDING, has_landed, takes_a_leap
-from .modes import visits_rivals
-from .path_draws import effects_and_paths, exact_paths
-from .pilot import LARGE_WORK, Pilot, bound_of, pilot_ahead
-from .prediction import Particles, kalman_moments, predictive_particles
-from .spread import summarise
-from .twist import twists
+from .effects import Normals, Proposal
+from .filters import Filters
+from .prediction import Particles, kalman_moments, predictive_particles, stand_ins
+from .quadratics import hessian_of, num_terms, stencil, terms
+from .reference import Reference
+from .runs import Runs, Spread, as_repeats, join_runs, one_lane, pooled, spread_of
+from .tuning import (
+    REPEATED_WORK,
+    SHARES,
+    Tuning,
+    Wishes,
+    check_particles,
+    first_tuning,
+    obstacle,
+    power_of_two,
+    run_work,
+    work,
+)

@@ -1,138 +1,199 @@
-"""Importance sampling of each trial's random effects, with a filter for each draw."""
+"""Where a filter's particles first put the random effects of each trial.
+
+At each value of the hyperparameters, a trial's effects get a Gaussian. Their proposal is a mixture
+that moves with that Gaussian, and has a share for a wide component that covers their prior.
+Arrays of effects are ``(..., trials, k)``, on the unconstrained scale.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logit, logsumexp, softmax
 
-from .._model import Problem, Values, at_effects
-from .._paths import Gaussians, Solution, solve
-from ..chain import sample
-from .estimator import Estimator, Method, Sampler, Setting, join_runs
-from .filter import Runs
-from .guiding import GUIDING
+from .._bound import Rule
+from .quadratics import Design, design_through, hessian_of
 
-_FREEDOM = 12  # of the Student-t that proposes them, whose tails keep the weights bounded
-_STEPS = 3  # for the chains at a draw, which only guide its particles
-_EXACT_TOLERANCE, _EXACT_STEPS = 1e-6, 10
-
-
-class Drawn(NamedTuple):
-    """One setting's draws. ``log_weights`` is ``(draws, B)``, and ``rest`` belongs to no trial."""
-
-    effects: np.ndarray
-    log_weights: np.ndarray
-    rest: float
-    paths: Any  # (draws, B, T, D), or None
+_WIDENING = 4.0  # the most that a variance grows in one step, where the density is not concave
+_REACH = 2.0  # of a mean in one step, or its own size if that is more
+_WALL = 5.0  # nats under the lowest other node, for one at which the model is not finite
+_LOGISTIC = 0.58  # the scale at which a logistic density is nearest to a standard normal one
+_PRIOR_SHARE = 1 / 16  # bounds the weights; a bank has at least one such member
+_ROUNDS, _EM_STEPS = 3, 12  # of exploring, and of fitting a mixture to what was found
+_UNEVEN = 0.25  # a squared coefficient of variation of the weights that a mixture can improve on
+_DOUBT = 0.005  # the mass behind the standard normal to which a component's shape is shrunk
 
 
-def _propose(
-    gaussians: Gaussians, count: int, random: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Mirrored pairs of draws, ``(count, B, k)``, and their log densities."""
-    trials, dim = gaussians.mean.shape
-    half = random.standard_normal((-(-count // 2), trials, dim))
-    half *= np.sqrt(_FREEDOM / random.chisquare(_FREEDOM, (len(half), trials, 1)))
-    white = np.concatenate([half, -half])[:count]
-    standard = stats.multivariate_t(np.zeros(dim), df=_FREEDOM).logpdf(white).reshape(count, trials)
-    return gaussians.at(white), standard - np.log(np.einsum("bii->bi", gaussians.root)).sum(1)
+class Normals(NamedTuple):
+    """``mean`` is ``(..., trials, k)``, and ``root`` the Cholesky factor of the covariance."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+    def at(self, white: np.ndarray) -> np.ndarray:
+        return self.mean + np.einsum("...ij,...j->...i", self.root, white)
+
+    def whitened(self, points: np.ndarray) -> np.ndarray:
+        return np.einsum("...ij,...j->...i", np.linalg.inv(self.root), points - self.mean)
+
+    @property
+    def log_volume(self) -> np.ndarray:
+        return np.log(np.einsum("...ii->...i", self.root)).sum(-1)
 
 
-class EffectEstimator(Estimator):
-    """Its settings have the random effects integrated out. A run has one block for each trial."""
-
-    def __init__(
-        self, problem: Problem, sampler: Sampler, random: np.random.Generator, **options: Any
-    ) -> None:
-        super().__init__(problem, sampler, random, **options | {"alike": False})
-        self.name = problem.structure.paths[0].name
-
-    def _given_effects(self, settings: Iterable[Setting]) -> Runs:
-        if self.sampler.method == Method.FILTER:
-            return super().each(settings)
-        each = []
-        for _, found in settings:
-            local, paths = np.asarray(found.local[self.name]).sum(1), {}
-            if self.lines:
-                chain = found.chains[self.name]
-                path = sample(
-                    chain,
-                    self.random.standard_normal(chain.mean.shape),
-                    parallel=self.problem.structure.parallel,
-                )
-                paths = {self.name: np.asarray(path)[None, None]}
-            each.append(
-                Runs({self.name: local[None, :, None]}, np.array([found.elbo - local.sum()]), paths)
-            )
-        return join_runs(each)
-
-    def draws(self, settings: Iterable[Setting]) -> list[Drawn]:
-        count, problem, proposed = self.sampler.effects, self.problem, []  # type: ignore[var-annotated]
-        limits = (
-            (GUIDING, _STEPS)
-            if self.sampler.method == Method.FILTER
-            else (_EXACT_TOLERANCE, _EXACT_STEPS)
-        )
-
-        def each_draw() -> Iterator[Setting]:
-            for values, solution in settings:
-                hypers = {hyper.name: values[hyper.name] for hyper in problem.structure.hypers}
-                for stacked, density in zip(
-                    *_propose(jax.device_get(solution.effects), count, self.random), strict=True
-                ):
-                    own, log_jacobian, priors = at_effects(problem, hypers, stacked)
-                    proposed.append(
-                        (stacked, np.asarray(log_jacobian) - density, np.asarray(priors))
-                    )
-                    yield own, solve(problem, own, solution.chains, *limits)
-
-        runs = self._given_effects(each_draw())
-        effects, ratios, priors = map(np.array, zip(*proposed, strict=True))
-        with np.errstate(invalid="ignore"):
-            logs, rest = runs.blocks[self.name].sum(2) + priors + ratios, runs.rest - priors.sum(1)
-        logs, paths = np.where(np.isnan(logs), -np.inf, logs), runs.paths.get(self.name)
-        return [
-            Drawn(
-                effects[own],
-                logs[own],
-                np.fmax.reduce(rest[own]),
-                None if paths is None else paths[own, 0],
-            )
-            for own in (slice(start, start + count) for start in range(0, len(logs), count))
-        ]
-
-    def chosen(self, drawn: Drawn) -> tuple[np.ndarray, np.ndarray]:
-        """One draw of each trial's effects and path, by weight."""
-        best = np.argmax(drawn.log_weights + self.random.gumbel(size=drawn.log_weights.shape), 0)
-        trials = np.arange(len(best))
-        return drawn.effects[best, trials], drawn.paths[best, trials]
-
-    def each(self, settings: Iterable[Setting]) -> Runs:
-        drawn = self.draws(settings)
-        trials = logsumexp([own.log_weights for own in drawn], 1) - math.log(self.sampler.effects)
-        paths = (
-            {self.name: np.stack([self.chosen(own)[1][None] for own in drawn])}
-            if self.lines
-            else {}
-        )
-        return Runs({self.name: trials[..., None]}, np.array([own.rest for own in drawn]), paths)
-
-    def at(self, values: Values, solution: Solution) -> Callable[..., Runs]:
-        def repeat(count: int, share: float = self.sampler.share) -> Runs:
-            return self.each([(values, solution)] * count)  # the share is not tuned
-
-        return repeat
+def least_bank(dim: int) -> int:
+    """The mirrored nodes of a bank then determine a quadratic, with some to spare."""
+    return 2 ** math.ceil(math.log2(max((dim + 1) * (dim + 2), 1 / _PRIOR_SHARE)))
 
 
-def estimator_for(
-    problem: Problem, sampler: Sampler, random: np.random.Generator, **options: Any
-) -> Estimator:
-    return (EffectEstimator if problem.structure.effects else Estimator)(
-        problem, sampler, random, **options
+@functools.lru_cache(8)
+def bank_design(dim: int, bank: int) -> Design:
+    return design_through(Rule("cubature", dim, bank).table()[0])
+
+
+def refitted(old: Normals, log_densities: np.ndarray) -> tuple[Normals, np.ndarray]:
+    """From log densities at the ``bank_design`` of ``old``: the next normals, and the log of the
+    density's integral. Both are exact for a Gaussian density."""
+    dim, sound = old.mean.shape[-1], np.isfinite(log_densities)
+    lowest = np.where(sound, log_densities, np.inf).min(0)
+    values = np.where(sound, log_densities, np.where(sound.any(0), lowest, 0.0) - _WALL)
+    found = np.tensordot(values, bank_design(dim, len(values)).projection, (0, 1))
+    sizes, axes = np.linalg.eigh(-hessian_of(found, dim))
+    sizes = np.maximum(sizes, 1 / _WIDENING)
+    half, pull = old.root @ axes / np.sqrt(sizes)[..., None, :], found[..., 1 : dim + 1]
+    pull = np.einsum("...i,...ij->...j", pull, axes) / np.sqrt(sizes)
+    shift = np.einsum("...ij,...j->...i", half, pull)
+    share = 1 / np.max(np.abs(shift) / np.maximum(np.abs(old.mean), _REACH), -1, initial=1.0)
+    gain = (share - share**2 / 2) * np.sum(pull**2, -1)
+    integral = found[..., 0] + gain + 0.5 * np.sum(sizes + np.log(2 * math.pi / sizes), -1)
+    triangle = np.linalg.qr(half.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    root = triangle * np.sign(np.einsum("...ii->...i", triangle))[..., None, :]
+    return (
+        Normals(old.mean + share[..., None] * shift, root),
+        np.where(sound.any(0), integral + old.log_volume, -np.inf),
     )
+
+
+def _lattice(shape: tuple[int, ...], dim: int, random: np.random.Generator) -> np.ndarray:
+    """Uniforms that are evenly spread along the first axis: a randomly shifted lattice."""
+    golden = 2.0
+    for _ in range(30):
+        golden = (1 + golden) ** (1 / dim)
+    steps = np.append(1 / shape[0], golden ** -np.arange(1.0, dim))
+    number = np.arange(shape[0]).reshape(-1, *(1,) * len(shape))
+    return np.clip((number * steps + random.random((*shape[1:], dim))) % 1, 1e-12, 1 - 1e-12)
+
+
+class Proposal(NamedTuple):
+    """Logistic components, in the coordinates that make a trial's Gaussian standard; and a last
+    one for the prior, in the effects' own, whose tails are those of a Student-t of two degrees."""
+
+    shares: np.ndarray  # (components + 1, trials)
+    means: np.ndarray  # (components, trials, k)
+    roots: np.ndarray
+    prior_centre: np.ndarray  # (trials, k)
+    prior_scale: np.ndarray
+
+    def draw(self, around: Normals, count: int, random: np.random.Generator) -> np.ndarray:
+        """``(count, lanes, trials, k)``, for ``(lanes, trials, k)`` normals."""
+        *shape, dim = around.mean.shape
+        uniforms = _lattice((count, *shape), dim + 1, random)
+        which = np.sum(uniforms[..., :1] > np.cumsum(self.shares, 0)[:-1].T, -1)
+        own, uniforms = (
+            (np.minimum(which, len(self.means) - 1), np.arange(shape[-1])),
+            uniforms[..., 1:],
+        )
+        near = around.at(Normals(self.means[own], self.roots[own]).at(_LOGISTIC * logit(uniforms)))
+        far = (2 * uniforms - 1) / np.sqrt(2 * uniforms * (1 - uniforms))
+        far = self.prior_centre + self.prior_scale * far
+        return np.where((which == len(self.means))[..., None], far, near)
+
+    def log_parts(self, around: Normals, points: np.ndarray) -> np.ndarray:
+        """Each component's share times its density, along a new first axis."""
+        white, parts = around.whitened(points), []
+        for own in map(Normals, self.means, self.roots):
+            size = np.abs(own.whitened(white)) / _LOGISTIC
+            each = size + 2 * np.log1p(np.exp(-size)) + math.log(_LOGISTIC)
+            parts.append(-each.sum(-1) - own.log_volume - around.log_volume)
+        each = 1.5 * np.log(2 + ((points - self.prior_centre) / self.prior_scale) ** 2)
+        parts.append(-np.sum(each + np.log(self.prior_scale), -1))
+        return np.stack(parts) + np.log(self.shares)[:, None, None]
+
+    def log_density(self, around: Normals, points: np.ndarray) -> np.ndarray:
+        return np.logaddexp.reduce(self.log_parts(around, points))
+
+
+def _concentric(
+    widths: list[float], prior_share: float, prior: tuple[np.ndarray, np.ndarray]
+) -> Proposal:
+    trials, dim = prior[0].shape
+    shares = np.append(np.full(len(widths), (1 - prior_share) / len(widths)), prior_share)
+    roots = np.multiply.outer(widths, np.broadcast_to(np.eye(dim), (trials, dim, dim)))
+    return Proposal(np.tile(shares[:, None], trials), 0 * roots[..., 0], roots, *prior)
+
+
+def _fitted(start: Proposal, around: Normals, points: np.ndarray, weights: np.ndarray) -> Proposal:
+    """By EM. The later components begin at the weighty points furthest from the earlier ones."""
+    white, trials = around.whitened(points)[:, 0], np.arange(points.shape[2])
+    means, distance = start.means.copy(), np.sum(white**2, -1)
+    for mean in means[1:]:
+        mean[:] = white[np.argmax(weights[:, 0] * distance, 0), trials]
+        distance = np.minimum(distance, np.sum((white - mean) ** 2, -1))
+    found, eye = start._replace(means=means), np.eye(white.shape[-1])
+    for _ in range(_EM_STEPS):
+        owned = (softmax(found.log_parts(around, points), 0) * weights)[:, :, 0] + 1e-300
+        shares = owned.sum(1)
+        means = np.einsum("cnb,nbi->cbi", owned[:-1], white) / shares[:-1, :, None]
+        offsets = white - means[:, None]
+        scatter = np.einsum("cnbi,cnbj->cbij", owned[:-1, ..., None] * offsets, offsets)
+        roots = np.linalg.cholesky((scatter + _DOUBT * eye) / (shares[:-1, :, None, None] + _DOUBT))
+        found = found._replace(shares=shares, means=means, roots=roots)
+    shares = found.shares + 2 * _PRIOR_SHARE  # what was found seldom may be found too seldom
+    return found._replace(shares=shares / shares.sum(0))
+
+
+Densities = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def explore(
+    around: Normals, densities: Densities, count: int, random: np.random.Generator
+) -> Proposal:
+    """Look for the tails and the other modes of each trial's posterior, far into its prior.
+
+    ``around`` has one lane. ``densities`` gives the log posterior and the log prior of ``count``
+    points, up to constants.
+    """
+    centre, spread = around.mean[0], np.linalg.norm(around.root[0], axis=-1)
+    prior = centre, np.maximum(3 * spread + centre.std(0), 1.0)
+    rounds: list[tuple[Proposal, np.ndarray, np.ndarray, np.ndarray]] = []
+    for _ in range(_ROUNDS):
+        proposal = _concentric([1.0, 2.5], 0.5, prior)
+        drawn = proposal.draw(around, count, random)
+        rounds.append((proposal, drawn, *densities(drawn)))
+        points, posterior, priors = (np.concatenate([own[i] for own in rounds]) for i in (1, 2, 3))
+        proposed = logsumexp([own[0].log_density(around, points) for own in rounds], 0)
+        weights = softmax(0.5 * (np.nan_to_num(priors, nan=-np.inf) - proposed), 0)[..., None]
+        centre = np.sum(weights * points, (0, 1))
+        prior = centre, np.maximum(np.sum(weights * np.abs(points - centre), (0, 1)), spread)
+
+    plain, logs = _concentric([1.0], _PRIOR_SHARE, prior), np.nan_to_num(posterior, nan=-np.inf)
+    logs = logs - logsumexp(logs - proposed, 0)
+
+    def unevenness(proposal: Proposal) -> np.ndarray:
+        terms = 2 * logs - proposed - proposal.log_density(around, points)
+        return count * np.exp(logsumexp(terms, (0, 1))) - 1
+
+    if not (uneven := unevenness(plain) > _UNEVEN).any():
+        return plain
+    plain = _concentric([1.0] * 3, _PRIOR_SHARE, prior)
+    mixed = _fitted(plain, around, points, np.nan_to_num(np.exp(logs - proposed)))
+    uneven &= unevenness(mixed) < unevenness(plain)
+    chosen = (
+        np.where(uneven.reshape(-1, *(1,) * (a.ndim - 2)), a, b)
+        for a, b in zip(mixed[:3], plain, strict=False)
+    )
+    return Proposal(*chosen, *prior)  # type: ignore[call-arg]

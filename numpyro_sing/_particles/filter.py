@@ -1,204 +1,287 @@
-"""The twisted particle filter, for all trials at several values of the hyperparameters.
+"""The particle filter: the ψ-auxiliary one of Guarniero, Johansen and Lee (2017).
 
-Its estimate of each trial's likelihood is unbiased, and it is exact for a linear Gaussian model.
+A particle moves by the true step times ψ + c, and is weighted by the true likelihood over ψ + c.
+The constant c, a *share* of ψ's mean under the prediction, lets some particles follow the prior,
+which bounds the weights and finds tails and second modes. The product is Gaussian in the step's
+noise, so the diffusion may be singular or depend on the state.
+
+A random effect is a state that never moves. A particle holds its place in the bank of drawn
+effects, and ψ is a function of that too.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array
+from scipy.special import ndtri
 
-from .._jax import by_trial, compiled, mirrored_normals, on_cpu, stream, uniform
-from .._model import (
-    Path,
-    Problem,
-    Values,
-    constant_terms,
-    first_extent,
-    likelihood_at_one_time,
-    read,
-)
-from ..chain.linalg import cholesky, invert_lower, log_diagonal, matvec, sum_last, transpose
-from ..distributions import Dynamics
-from .columns import from_columns, to_columns
-from .lines import History, trace_lines
-from .swarm import DEAD, Lookahead, Swarm, advance_swarm, alive, spread_uniforms
-from .transitions import transition
-from .twist import Twist
+from .._jax import compiled, natively, on_cpu
+from .._model import Problem
+from .algebra import identity, inner, times, transposed
+from .linearisation import Twist, Twists, absorb
+from .state_space import Lanes, StateSpace
 
-BLOCK = 256  # grid points; estimates are reported by blocks, to show where they are noisy
-_LANES = 4096  # particles in all that a CPU takes at once; more would leave its cache
-_LEAST_PRECISION = 0.01  # of the chain's, times the share, for a first state that ψ leaves free
+_LEAST_ESS = 0.5  # of the particles, under which a row sets off resampling
+_WORTH_RESAMPLING = 0.8  # rows under this take part, since the work is done for all
+_GOLDEN = 0.6180339887  # spaces the particles' uniforms evenly, whatever their number
+_RUNAWAY = 1e13  # squared standard deviations from ψ; past it, rounding would invent weight
+_TABLE = 2**17  # random numbers at least, which then reach 4.5 standard deviations
+_LOWEST = -1e300  # stands for the log of zero where it has to be subtracted
 
 
-class Runs(NamedTuple):
-    """The estimate of log p(y, θ) is ``rest`` plus all ``blocks``.
+class Noise(NamedTuple):
+    """Shuffled tables of evenly spaced quantiles, and the place at which each step reads them.
 
-    Each has a leading axis of runs.
+    That costs far less than drawing.
     """
 
-    blocks: dict[str, Any]  # (trials, blocks) for each path
-    rest: Any
-    paths: dict[str, Any]  # (lines, B, T, D) draws, if they were asked for
-
-    @property
-    def totals(self) -> np.ndarray:
-        return self.rest + sum(blocks.sum((1, 2)) for blocks in self.blocks.values())
+    normals: Array
+    uniforms: Array
+    places: Array  # (T + 1, 2)
 
 
-class _Trial(NamedTuple):
-    """What the filter reads of each trial."""
-
-    number: Array
-    first: Swarm
-    psi: Lookahead
-    moves: Any
-    real: Array
+@functools.lru_cache(2)
+def _tables(size: int) -> tuple[Array, Array]:
+    random = np.random.default_rng(0)
+    first, second = (np.tile((random.permutation(size) + 0.5) / size, 2) for _ in range(2))
+    return jax.device_put((ndtri(first).astype(np.float32), second.astype(np.float32)))
 
 
-def _first_swarm(sde: Dynamics, twist: Twist, share: Array, seed: Any, count: int) -> Swarm:
-    """``(B, N, ...)`` draws of ψ as a density, with a ``share`` from the extent of the prior."""
-    trials, dim = twist.centre[:, 0].shape
-    root = cholesky(twist.precision[:, 0] + _LEAST_PRECISION * share * twist.first_precision)
-    sound = jnp.isfinite(root).all((1, 2), keepdims=True)
-    root = jnp.where(sound, root, cholesky(twist.first_precision))
-    scale = transpose(invert_lower(root))
-    shift = matvec(scale, matvec(transpose(scale), twist.slope[:, 0]))
-    mean = twist.centre[:, 0] + jnp.where(sound[:, 0], shift, 0.0)
-    centre, spread = first_extent(sde)
-    known = spread == 0
-    if (scaffold := sde.steps.scaffold) is not None:
-        spread = jnp.where(known, jnp.sqrt(scaffold[..., 0, :]).reshape(-1, dim), spread)
-    normal = mirrored_normals(seed, (count, trials, dim))
-    follows = spread_uniforms(uniform(stream(seed, 1)), count) * (1 + share) < 1
-    wide = centre + spread * normal
-    states = jnp.where(follows[:, None, None], mean + matvec(scale, normal), wide)
-    near = log_diagonal(root) - 0.5 * sum_last(matvec(transpose(root), states - mean) ** 2)
-    far = -sum_last(0.5 * ((states - centre) / spread) ** 2 + jnp.log(spread))
-    proposal = jnp.logaddexp(near, far + jnp.log(share)) - jnp.log1p(share)
-    density = sde.first_log_prob(states.reshape(count, *sde.batch_shape, dim))
-    log_weights = density.reshape(count, trials) - proposal + 0.5 * dim * math.log(2 * math.pi)
-    if scaffold is not None:  # the weights integrate a known state's scaffold out
-        states = jnp.where(known, centre, states)
-    return Swarm(to_columns(states.swapaxes(0, 1)), alive(log_weights.T - math.log(count)))
+def noise_for(random: np.random.Generator, steps: int, particles: int) -> Noise:
+    """For a filter that has so many ``particles`` in all its rows."""
+    size = max(_TABLE, 2 ** particles.bit_length())
+    return Noise(*_tables(size), random.integers(size, size=(steps + 1, 2), dtype=np.int32))  # type: ignore[arg-type]
 
 
-class Sweep(NamedTuple):
-    """One trial's pass through the data."""
+class Filtering(NamedTuple):
+    """For each row: the log estimate of its likelihood, and one draw of its states."""
 
-    sde: Dynamics
-    trial: _Trial
-    seed: Any
-    last: Swarm
-    totals: Array  # the log estimate before each point's data, times ψ
-    records: Any
+    increments: Array  # (T, rows), which sum to that estimate
+    lookahead: Array  # (T, rows): ψ's guess at the sum of the later ones
+    path: Array  # (T, D, rows)
+    member: Array  # the place in the bank of the draw's random effects
 
 
-def sweep(
-    problem: Problem,
-    values: Values,
-    path: Path,
-    twist: Twist,
-    settings: tuple[Array, Any, int, int],
-    record: Callable[[Array, Array, Array, Array], Any],
-    finish: Callable[[Sweep], Any],
-) -> tuple[Any, Array]:
-    """``finish`` for each trial, and the part of the log-likelihood that belongs to none.
+class Swarms(NamedTuple):
+    """``(T, D, N, rows)`` states, with ``(T, N, rows)`` log weights without and with their data."""
 
-    ``settings`` are the share, the seed, the particles and the runs side by side. ``record`` gets
-    each point's states, their parents, and their log weights before and after its data.
-    """
-    (share, seed, count, width), structure = settings, problem.structure
-    sde = read(problem, values).sdes[path.name]
-    likelihood = likelihood_at_one_time(problem, values, path, twist.centre)
+    states: Array
+    before: Array
+    after: Array
 
-    def one(trial: _Trial) -> Any:
-        own = stream(seed, trial.number + 1)
 
-        def step(swarm: Swarm, row: Any) -> tuple[Swarm, Any]:
-            time, psi, move, real = row
-            moving = real & (time > 0)
-            if sde.gp is not None:  # with its inducing values given
-                cost = jax.vmap(sde.unexplained_step, (0, None))(from_columns(swarm.states), move)
-                swarm = swarm._replace(log_weights=alive(swarm.log_weights + moving * cost))
-            means, noise = transition(sde, path, from_columns(swarm.states), move)
-            swarm, parents, total = advance_swarm(
-                swarm, means, noise, psi, share, moving, stream(own, time)
-            )
-            states = from_columns(swarm.states)
-            seen = jax.vmap(likelihood.at, (None, 0))(trial.number * path.size + time, states)
-            log_weights = alive(swarm.log_weights + jnp.where(real, seen / structure.weight, 0.0))
-            recorded = record(states, parents, swarm.log_weights, log_weights)
-            return Swarm(swarm.states, log_weights), (total, recorded)
+class _Swarm(NamedTuple):
+    """Particles that are yet to meet their data. A weight is ``weights`` over exp ``excess``."""
 
-        rows = jnp.arange(path.size, dtype=jnp.int32), trial.psi, trial.moves, trial.real
-        last, scanned = jax.lax.scan(step, trial.first, rows)
-        return finish(Sweep(sde, trial, own, last, *scanned))
+    states: Array
+    members: Array | None  # their places in the bank, if there are random effects
+    weights: Array
+    excess: Array
 
-    moves = sde.items(sde.batch_shape) if twist.steps is None else twist.steps
-    trials = _Trial(
-        jnp.arange(path.trials, dtype=jnp.int32),
-        _first_swarm(sde, twist, share, stream(seed, 0), count),
-        Lookahead(*twist[:3]),
-        jax.tree.map(lambda a: jnp.broadcast_to(a, (path.trials, *a.shape[1:])), moves),
-        jnp.ones((path.trials, path.size), bool) if sde.valid is None else sde.real_points,  # type: ignore[arg-type]
+
+def _of_members(array: Array, members: Array | None, axis: int = -2) -> Array:
+    """Each particle's entry of an array whose ``axis`` is the bank, and whose next the rows."""
+    if members is None or array.shape[axis] == 1:
+        return array
+    before, bank, rows = array.shape[:axis], *array.shape[axis:][:2]
+    flat = array.reshape(*before, bank * rows, *array.shape[axis:][2:])
+    index = members * rows + jnp.arange(rows, dtype=jnp.int32)
+    return flat.at[(*(slice(None),) * len(before), index)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
     )
-    most = max(1, _LANES // (width * count)) if on_cpu() else path.trials
-    return by_trial(
-        structure.mesh, jax.vmap(one), trials, most=most
-    ), likelihood.offset / structure.weight
 
 
-def _estimate(path: Path, lines: int, done: Sweep) -> tuple[Array, Array | None]:
-    """The log estimate by blocks, and ``lines`` paths."""
-    final, real = logsumexp(done.last.log_weights), done.trial.real
-    ends = jnp.append(jnp.where(real, done.totals, final)[BLOCK::BLOCK], final)
-    blocks = jnp.where(final > 0.1 * DEAD, jnp.diff(ends, prepend=0.0), -jnp.inf)
-    if not lines:
-        return blocks, None
-    rest = done.trial.moves, real, stream(done.seed, path.size), lines
-    return blocks, trace_lines(done.sde, path, done.records, done.last.log_weights, *rest)
+def _exp(logs: Array) -> Array:
+    """Of numbers up to zero, to six digits. XLA vectorises the exponential in float32 alone."""
+    return jnp.exp((logs / 8).astype(np.float32)).astype(float) ** 8
 
 
-@compiled("count", "alike", "lines", shared=True, hot=True)
-def run_filters(
-    problem: Problem,
-    values: Values,
-    twist: dict[str, Twist],
-    shares: Array,
-    seeds: Array,
-    *,
-    count: int,
-    alike: bool,
-    lines: int,
-) -> Runs:
-    """One filter of ``count`` particles for each seed.
+def _reweighed(weights: Array, log_factors: Array) -> tuple[Array, Array]:
+    """The products over their sum, and the log of that sum. What is not finite counts as zero."""
+    log_factors = jnp.where((weights > 0) & (jnp.abs(log_factors) < -_LOWEST), log_factors, _LOWEST)
+    top = log_factors.max(0)
+    products = jnp.where(log_factors > _LOWEST, weights * _exp(log_factors - top), 0.0)
+    total = products.sum(0)
+    return products * jnp.where(total > 0, 1 / total, 0.0), top + jnp.log(total)
 
-    ``values`` and ``twist`` have a leading axis too, unless the runs are ``alike``.
+
+def _running_sums(array: Array) -> Array:
+    """``cumsum`` along the first axis, which on a CPU is ten times faster as a plain loop."""
+
+    def loop(array: Array) -> Array:
+        return jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(array[0]), array)[
+            1
+        ]
+
+    return natively(loop, array) if on_cpu() else jnp.cumsum(array, 0)
+
+
+def ancestors(weights: Array, offsets: Array) -> Array:
+    """Systematic resampling of ``(N, rows)`` weights, with an offset in (0, 1) for each row."""
+    count, rows = weights.shape
+    ends = _running_sums(weights)
+    firsts = jnp.floor(ends[:-1] * (count / ends[-1]) + offsets).astype(jnp.int32)
+    places = jnp.clip(firsts, 0, count) * rows + np.arange(rows, dtype=np.int32)
+    firsts_at = jnp.zeros((count + 1) * rows, jnp.int32).at[places.ravel()]
+    marks = firsts_at.add(1, mode="promise_in_bounds", wrap_negative_indices=False)
+    return _running_sums(marks[:-rows].reshape(count, rows))
+
+
+class _Draws(NamedTuple):
+    """The random numbers of one step."""
+
+    normals: Array  # (K, N, rows); neighbouring particles mirror each other
+    choices: Array  # (N, rows) stratified uniforms, for whether to follow ψ
+    offsets: Array  # (rows,), for resampling
+
+
+def _draws(noise: Noise, places: Array, width: int, count: int, rows: int) -> _Draws:
+    half = (count + 1) // 2
+    size = len(noise.normals) // 2
+    starts = ((places[0] + int(_GOLDEN * k % 1 * size)) % size for k in range(width))
+    normals = jnp.stack(
+        [jax.lax.dynamic_slice_in_dim(noise.normals, k, half * rows) for k in starts]
+    )
+    normals = normals.reshape(width, half, 1, rows).astype(float) * np.array([[1.0], [-1.0]])
+    uniforms = jax.lax.dynamic_slice_in_dim(noise.uniforms, places[1], 2 * rows).astype(float)
+    choices = uniforms[:rows] + (_GOLDEN * np.arange(count) % 1)[:, None]
+    choices = jnp.where(choices < 1, choices, choices - 1)
+    return _Draws(normals.reshape(width, -1, rows)[:, :count], choices, uniforms[rows:])
+
+
+def _log_twist(twist: Twist, states: Array) -> tuple[Array, Array]:
+    """log ψ, and its gradient."""
+    offset = states - twist.centre
+    pull = twist.slope - times(twist.precision, offset)
+    return twist.level + 0.5 * inner(offset, twist.slope + pull), pull
+
+
+def _advance(
+    weights: Array,
+    members: Array | None,
+    step: tuple[Array, Array],
+    twist: Twist,
+    share: Array,
+    draws: _Draws,
+    may_resample: bool,
+) -> tuple[_Swarm, Array, Array]:
+    """Move particles whose ``weights`` sum to one by a ``step``, which is a mean and a root.
+
+    Also returns their ancestors, and the log of the mean of ψ under their prediction.
     """
-    structure = problem.structure
+    (mean, root), count = step, len(weights)
+    own = Twist(*(_of_members(part, members) for part in twist))
+    spread, log_volume = absorb(own.precision, root)
+    log_twist, pull = _log_twist(own, mean)
+    shift = times(transposed(spread), pull)
+    gain = inner(shift, shift)
+    ahead = jnp.where(gain < _RUNAWAY, log_twist + 0.5 * gain + log_volume, jnp.nan)
+    guided, total = _reweighed(weights, ahead)
+    weights = guided + share * weights
 
-    def record(states: Array, parents: Array, _: Array, log_weights: Array) -> History | None:
-        return History(states, parents, log_weights if lines > 1 else None) if lines else None
+    moved = guided / weights, members, mean, root, shift, spread, own
+    parents = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], weights.shape)
+    if may_resample:
+        evenness = (1 + share) ** 2 / (count * inner(weights, weights))
 
-    def run(values: Values, twist: dict[str, Twist], share: Array, seed: Any) -> Runs:
-        rest, blocks, paths = constant_terms(problem, values), {}, {}
-        for i, path in enumerate(structure.paths):
-            own = twist[path.name], (share, stream(seed, i), count, len(seeds))
-            found, offset = sweep(
-                problem, values, path, *own, record, partial(_estimate, path, lines)
-            )
-            blocks[path.name], rest = found[0], rest + offset
-            paths[path.name] = found[1].swapaxes(0, 1) if lines else None
-        return Runs(blocks, rest, paths if lines else {})
+        def resampled() -> tuple[Array, Array, tuple]:
+            due = evenness < _WORTH_RESAMPLING
+            chosen = jnp.where(due, ancestors(weights, draws.offsets), parents)
+            taken = jax.tree.map(lambda array: _of_members(array, chosen), moved)
+            return chosen, jnp.where(due, weights.sum(0) / count, weights), taken
 
-    axis = None if alike else 0
-    return jax.vmap(run, (axis, axis, 0, 0))(values, twist, shares, seeds)
+        unchanged, needed = (parents, weights, moved), jnp.any(evenness < _LEAST_ESS)
+        parents, weights, moved = jax.lax.cond(needed, resampled, lambda: unchanged)
+    follows, members, mean, root, shift, spread, own = moved
+
+    kicks = times(spread, shift + draws.normals), times(root, draws.normals)
+    states = mean + jnp.where(draws.choices < follows, *kicks)
+    log_twist, log_share = _log_twist(own, states)[0] - total, jnp.log(share)
+    weights /= 1 + _exp(-jnp.abs(log_twist - log_share))
+    return _Swarm(states, members, weights, jnp.maximum(log_twist, log_share)), parents, total
+
+
+def _first_swarm(
+    model: StateSpace, twist: Twist, weights: Array, share: Array, draws: _Draws
+) -> _Swarm:
+    """Each member of the bank starts with as many particles."""
+    (count, rows), start, members = draws.choices.shape, model.start(), None
+    if model.bank > 1:
+        numbers = np.repeat(np.arange(model.bank, dtype=np.int32), count // model.bank)
+        members = jnp.broadcast_to(numbers[:, None], (count, rows))
+    root = identity(twist.precision) * start.spread
+    step = _of_members(start.centre, members), _of_members(root, members)
+    weights = jnp.broadcast_to(_of_members(weights, members) * (model.bank / count), (count, rows))
+    swarm = _advance(weights, members, step, twist, share, draws, False)[0]
+    by_member = swarm.states.reshape(-1, model.bank, count // model.bank, rows).swapaxes(1, 2)
+    ratio = model.first_log_ratio(start, by_member).swapaxes(0, 1).reshape(count, rows)
+    return swarm._replace(excess=swarm.excess - ratio)
+
+
+def _trace_back(last: Array, states: Array, parents: Array) -> Array:
+    """The line of ancestors of each row's ``last`` particle."""
+
+    def back(index: Array, parents: Array) -> tuple[Array, Array]:
+        index = jnp.take_along_axis(parents, index[None], 0, mode="promise_in_bounds")[0]
+        return index, index
+
+    line = jax.lax.scan(back, last, parents, reverse=True)[1]
+    return jnp.take_along_axis(
+        states, line[:, None, None].astype(jnp.int32), 2, mode="promise_in_bounds"
+    )[:, :, 0]
+
+
+@compiled("name", "count", "swarms", hot=True)
+def run_filter(
+    problem: Problem,
+    lanes: Lanes,
+    twists: Twists,
+    weights: Array,
+    share: Array,
+    noise: Noise,
+    *,
+    name: str,
+    count: int,
+    swarms: bool = False,
+) -> Filtering | Swarms:
+    """One filter of ``count`` particles for each row. Its estimate is unbiased.
+
+    ``weights`` are those of the bank, ``(bank, rows)``, and sum to one. With ``swarms``,
+    all the particles are returned instead.
+    """
+    model = StateSpace(problem, name, lanes)
+    path = model.path
+
+    def step(
+        swarm: _Swarm, scanned: tuple[Array, Array, Twist]
+    ) -> tuple[_Swarm, tuple[Array, ...]]:
+        (time, place, twist), members = scanned, swarm.members
+        row = model.row(time)
+        row = row._replace(own=[_of_members(part, members, 0) for part in row.own])
+        seen, mean, root = model.at(row, swarm.states)
+        root = root if model.noise_varies or model.noise_is_own else root[:, :, :1]
+        weights, increment = _reweighed(swarm.weights, seen - swarm.excess)
+        draws = _draws(noise, place, model.num_noises, count, model.rows)
+        moved, parents, total = _advance(weights, members, (mean, root), twist, share, draws, True)
+        if swarms:
+            return moved, (swarm.states, jnp.log(swarm.weights) - swarm.excess, jnp.log(weights))
+        return moved, (swarm.states, parents.astype(np.min_scalar_type(count)), increment, total)
+
+    draws = _draws(noise, noise.places[-1], path.dim, count, model.rows)
+    first = _first_swarm(model, twists.first, weights, share, draws)
+    scanned = jnp.arange(path.size, dtype=jnp.int32), noise.places[:-1], twists.later
+    last, history = jax.lax.scan(step, first, scanned)
+    if swarms:
+        return Swarms(*history)
+
+    # The last step has moved nothing, under a twist of one, and so has kept the weights.
+    (states, parents, increments, totals), ends = history, _running_sums(last.weights)
+    chosen = jnp.sum(ends[:-1] < draws.offsets * ends[-1], 0, jnp.int32)
+    drawn = _trace_back(chosen.astype(parents.dtype), states, parents)
+    member = 0 * chosen if last.members is None else _of_members(last.members, chosen[None])[0]
+    return Filtering(increments, totals, drawn, member)

@@ -11,15 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._bound import Chains, linear_steps
-from .._jax import compiled, stream
-from .._model import Path, Problem, Values, initial_term, read
+from .._bound import Chains, expect_local, expect_quadratic, linear_steps
+from .._jax import compiled
+from .._model import Path, Problem, TermKind, Values, initial_term, read
+from ..chain import Chain
 from ..data import require_memory
 from ..distributions import Dynamics
-from .filter import sweep
-from .twist import Twist, stand_ins, twists
+from .filters import Filters
+from .reference import Reference
+from .runs import one_lane
+from .tuning import Tuning
 
-_PARTICLES = 256, 2048  # at least and at most; residuals are then good to a few hundredths
+_PARTICLES = 256, 8192  # at least and at most; residuals are then good to a few hundredths
 _NUMBERS = 2**25  # in the record of a pass, beyond which it takes fewer particles
 _SHARE = 1.0  # half the particles ignore the next observation, since its prediction is wanted
 
@@ -35,25 +38,10 @@ class Moments(NamedTuple):
     covariance: np.ndarray
 
 
-@compiled("count", shared=True)
-def _forward(
-    problem: Problem, values: Values, twist: dict[str, Twist], seed: Any, *, count: int
-) -> dict[str, Any]:
-    def record(states: Array, _: Array, before: Array, after: Array) -> tuple[Array, ...]:
-        return states, before, after
-
-    found = {}
-    for i, path in enumerate(problem.structure.paths):
-        settings = jnp.array(_SHARE), stream(seed, i), count, 1
-        found[path.name] = sweep(
-            problem, values, path, twist[path.name], settings, record, lambda s: s.records
-        )[0]
-    return found
-
-
 def predictive_particles(
     problem: Problem, values: Values, chains: Chains, random: np.random.Generator
 ) -> dict[str, Particles]:
+    """Any random effects are among the ``values``, and taken for known."""
     each = sum(path.points * (path.dim + 2) for path in problem.structure.paths)
     count = int(np.clip(2 ** int(math.log2(max(_NUMBERS / each, 1))), *_PARTICLES))
     require_memory(
@@ -61,12 +49,26 @@ def predictive_particles(
         "A filter's record of its particles",
         "Take fewer trials at once, with frozen_model().",
     )
-    twist, seed = (
-        twists(problem, values, chains, myopic=True),
-        random.integers(2**32, size=2, dtype=np.uint32),
-    )
-    found = jax.device_get(_forward(problem, values, twist, seed, count=count))
-    return {name: Particles(*parts) for name, parts in found.items()}
+    problem = problem.replace(structure=dataclasses.replace(problem.structure, effects=()))
+    filters = Filters(problem, Tuning(count, _SHARE), Reference.of(chains), most_lanes=1)
+    found = filters.swarms(one_lane(values), random)
+    return {
+        name: Particles(states.transpose(3, 0, 2, 1), *(np.moveaxis(own, -1, 0) for own in logs))
+        for name, (states, *logs) in jax.tree.map(np.asarray, found).items()
+    }
+
+
+def stand_ins(
+    problem: Problem, values: Values, path: Path, valid: Array | None, chain: Chain
+) -> tuple[Array, Array]:
+    """The slope and precision of the expected log-likelihood, the first state's prior included."""
+    structure, masks = problem.structure, {path.name: valid}
+    parts: list[tuple | None] = [(jnp.zeros_like(chain.mean), jnp.zeros_like(chain.gain))]
+    if structure.terms_of(TermKind.QUADRATIC, path.name):
+        parts.append(expect_quadratic(problem, values, masks, path, chain)[2:])
+    if structure.terms_of(TermKind.LOCAL, path.name):
+        parts.append(expect_local(problem, values, masks, path, chain, True)[1])
+    return jax.tree.map(lambda *each: sum(each) / structure.weight, *parts)
 
 
 @compiled(brief=True)

@@ -35,8 +35,8 @@ def _rivals(
     """Other starts, each with the steps it is worth."""
     structure, ((name, chain),) = problem.structure, best.items()
     if can_search(structure):
-        found = search_globally(problem, values, outlines[name], np.asarray(chain.mean), random)
-        yield narrow_chains({name: found[1]}, outlines), RIVAL_STEPS
+        found = search_globally(problem, values, np.asarray(chain.mean), random)
+        yield narrow_chains({name: found[0]}, outlines), RIVAL_STEPS
     if not structure.concave:  # the commonest symmetry, which a random search misses half the time
         yield {name: chain._replace(mean=jax.device_put(-np.asarray(chain.mean)))}, 4
 

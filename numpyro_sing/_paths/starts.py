@@ -110,7 +110,7 @@ def first_chains(
     if not structure.concave and can_search(structure):
         chains = _finite_start(problem, values, means, outlines)
         (name,) = means
-        found = search_globally(problem, values, outlines[name], means[name], random)
+        found = search_globally(problem, values, means[name], random)
         best = np.full(structure.groups, -np.inf)
         for first in (chains, *(narrow_chains({name: path}, outlines) for path in found)):
             tried = solve(problem, values, first, ROUGH, 3)

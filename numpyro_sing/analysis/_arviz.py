@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._fit import Fit, latent_sites
+from .._fit import Fit, draw, latent_sites
 from .._jax import compiled
 from .._model import Problem, Reading, Values, observed_data, read
 from ..distributions import grid_site, split_entries
@@ -102,7 +102,7 @@ def to_arviz(fit: Fit, key: Array, count: int) -> Any:
         import xarray
     except ImportError:
         raise ImportError("to_arviz needs ArviZ. Install numpyro_sing's `arviz` extra.") from None
-    groups = jax.tree.map(lambda array: array[None], fit.draws(key, count, _groups, shuffled=False))
+    groups = jax.tree.map(lambda array: array[None], draw(fit, key, count, _groups, shuffled=False))
     observed, counted, plated = jax.device_get(_data(fit.problem, fit.values | fit.whole))
     axes = _Axes(fit, plated)
 

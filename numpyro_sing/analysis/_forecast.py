@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._fit import Fit, StepErrors, accurate_step, is_coarse, step_errors
+from .._fit import Fit, StepErrors, accurate_step, draw, is_coarse, step_errors
 from .._jax import contents
 from .._model import Path, PathKind, Reading, Values, digest
 from .._warnings import ApproximationWarning, warn
@@ -214,7 +214,7 @@ def draw_forecast(fit: Fit, key: Array, future_times: Any, count: int, *given: A
                 f"`inputs` or `forcing`, and forecast with inputs={{'{name}': lambda sites: ...}} "
                 "or the same for `forcing`."
             )
-    draws = fit.draws(key, count, _Continuation(grids, names, given))
+    draws = draw(fit, key, count, _Continuation(grids, names, given))
     for name in names.values():
         if lost := int(np.sum(~np.isfinite(draws[name]).reshape(count, -1).all(1))):
             warn(

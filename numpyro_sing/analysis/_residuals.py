@@ -16,10 +16,10 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from .._bound import Chains
-from .._fit import Fit
+from .._fit import Fit, draw_effects
 from .._jax import compiled, generator
 from .._model import Problem, Resolution, Values, observed_data, read
-from .._particles import effects_and_paths, kalman_moments, predictive_particles
+from .._particles import kalman_moments, predictive_particles
 from ..distributions import (
     Entries,
     LatentSDE,
@@ -205,15 +205,8 @@ def _by_particles(
 def quantile_residuals(fit: Fit, key: Array) -> dict[str, np.ndarray]:
     refuse_unfilterable(structure := fit.state.structure)
     problem, values, chains, random = fit.problem, fit.values, fit.chains, generator(key)
-    if (
-        effects := fit.effects
-    ) is not None:  # given a draw, unlike the mean, residuals keep their law
-        hypers = {hyper.name: values[hyper.name] for hyper in structure.hypers}
-        values = next(
-            effects_and_paths(
-                problem, fit.correction.sampler, iter([hypers]), chains, effects, random
-            )
-        )[0]
+    if structure.effects:  # given a draw, unlike the mean, residuals keep their law
+        values = draw_effects(fit, random)
         chains = fit.conditional(values)[0]
     values = filter_values(fit, values)
     seen, data, normal = jax.device_get(_describe(problem, values))

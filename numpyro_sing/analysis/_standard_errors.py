@@ -52,7 +52,7 @@ def _covariance(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     collapsed = Collapsed(fit.problem, state.centred, effects=fit.effects)
     point, own = collapsed.at(position, fit.chains, TIGHT), np.ones(len(position), bool)
     if (known := fit.correction.information) is not None:
-        information, own = np.array(known), ~per_coordinate(state.structure, "sampled")
+        information, own = known, ~per_coordinate(state.structure, "sampled")
     else:
         guess = (
             state.search.curvature

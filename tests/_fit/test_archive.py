@@ -143,8 +143,8 @@ def test_a_damaged_file_is_refused(saved, damage):
 
 
 def test_a_newer_version_is_refused(saved):
-    rewrite(saved, {"version": 3})
-    with pytest.raises(ValueError, match="version 3, which is newer.*Upgrade"):
+    rewrite(saved, {"version": 4})
+    with pytest.raises(ValueError, match="version 4, which is newer.*Upgrade"):
         fitted.level()[0].load(saved, *LEVEL_ARGS)
 
 
@@ -170,16 +170,23 @@ def test_a_failed_save_leaves_the_earlier_file_and_no_other(saved, monkeypatch):
     assert saved.read_bytes() == before and os.listdir(saved.parent) == [saved.name]
 
 
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_permissions(saved, mode):
+    saved.chmod(mode)
+    fitted.ragged()[1].save(saved)
+    assert saved.stat().st_mode & 0o777 == mode
+
+
 KILLED_SAVE = """
 import os, signal, sys
 import numpy as np
-from numpyro_sing._fit import archive as _archive
+from numpyro_sing._fit import files
 
 class Fatal:
     def __array__(self, *args, **kwargs):
         os.kill(os.getpid(), signal.SIGKILL)
 
-_archive.write(sys.argv[1], {}, {"first": np.ones(100_000), "second": Fatal()})
+files.write(sys.argv[1], {}, {"first": np.ones(100_000), "second": Fatal()})
 """
 
 

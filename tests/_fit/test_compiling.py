@@ -54,8 +54,24 @@ def test_each_program_is_compiled_once_and_new_data_compile_nothing(posterior):
         return found
 
     first = everything(0)
-    assert [first[f"jit({name})"] for name in ("_solve", "slope", "weigh_whole_paths")] == [1] * 3
+    names = "_solve", "slope", "linearise", "run_filter"
+    assert [first[f"jit({name})"] for name in names] == [1] * 4
     assert not everything(1)
+
+
+def test_few_compiled_programs_contain_the_likelihood(tmp_path):
+    def marked(counts):
+        level = numpyro.sample("level", dist.Normal(0.0, 2.0))
+        x = latent_sde("x", LinearDrift(-0.3), 0.3, dist.Normal(jnp.zeros(1), 0.4), TIMES)
+        observe("counts", dist.Poisson(jnp.cbrt(jnp.exp(3 * (level + x[:, 0])))), counts)
+
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    try:
+        run(SING(marked), counts(0)).sample_posterior(KEY, 1000)
+    finally:
+        jax.config.update("jax_dump_ir_to", "")
+    found = [file.name for file in tmp_path.iterdir() if "cbrt" in file.read_text()]
+    assert 1 <= len(found) <= 6, found  # the probe, three for the climb, two for the filter
 
 
 SECOND_PROCESS = """

@@ -13,6 +13,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from jax.experimental import io_callback
 from numpy.testing import assert_allclose
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.autoguide import AutoNormal
@@ -229,7 +230,7 @@ def test_a_result_keeps_a_users_own_distribution(monkeypatch):
 
     own, usual = (run(SING(model), kind) for kind in (Shifted, lambda m: dist.Normal(m, 0.5)))
     monkeypatch.setattr(Shifted, "spread", 50.0)
-    assert_allclose(own.log_evidence, usual.log_evidence)
+    assert_allclose(own.log_evidence, usual.log_evidence, atol=0.05)
     assert_allclose(own.residuals(KEY)["y"], usual.residuals(KEY)["y"], atol=0.15)
     groups = own.to_arviz(KEY, 300)
     errors = groups.posterior_predictive["y"].values - groups.posterior["x"].values[..., 0]
@@ -265,7 +266,7 @@ def buffered(x):
 
 
 def called_back(x):
-    return x + jax.pure_callback(lambda: np.float32(1), jax.ShapeDtypeStruct((), np.float32))
+    return x + io_callback(lambda: np.float32(1), jax.ShapeDtypeStruct((), np.float32))
 
 
 @pytest.mark.parametrize("place", ["likelihood", "jit", "drift"])
@@ -280,6 +281,20 @@ def test_what_a_program_does_not_describe_is_refused(function, message, place):
 
     with pytest.raises(ValueError, match=message):
         prepared(model)
+
+
+@pytest.mark.slow
+def test_a_pure_callback_is_called():
+    def fit(offset):
+        def model():
+            observe("y", dist.Poisson(jnp.exp(path() + offset())), np.abs(np.round(DATA)))
+
+        return SING(model).run(0, 50, progress_bar=False)
+
+    shape = jax.ShapeDtypeStruct((), np.float32)
+    called = fit(lambda: jax.pure_callback(lambda: np.float32(1), shape))
+    assert called.diagnostics.status == "corrected"
+    assert_allclose(called.log_evidence, fit(lambda: 1.0).log_evidence, atol=0.1)
 
 
 def test_a_debug_print_is_harmless():

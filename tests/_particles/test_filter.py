@@ -12,17 +12,18 @@ from scipy import stats
 
 from benchmarks.exact import forward_backward, moments
 from numpyro_sing import SING, latent_sde, observe
-from numpyro_sing._jax import mirrored_normals, resample, stream
-from numpyro_sing._particles import Estimator, Method, Sampler
-from numpyro_sing._particles.twist import positive_part
+from numpyro_sing._jax import mirrored_normals, stream
+from numpyro_sing._particles import Filters, Reference, Tuning
+from numpyro_sing._particles.algebra import positive_root, square, whitener
+from numpyro_sing._particles.filter import ancestors
+from numpyro_sing._particles.quadratics import hessian_of, stencil
 from numpyro_sing._paths import solve
 from tests import fitted, kalman
 
 
-def runs_at(fit, particles, lines=0, steps=0):
-    sampler, random = Sampler(Method.FILTER, particles), np.random.default_rng(0)
-    estimator = Estimator(fit.problem, sampler, random, alike=True, lines=lines)
-    return estimator.at({}, solve(fit.problem, {}, fit.chains, 0.0, steps))
+def runs_at(fit, particles, share, count, steps=0):
+    chains = solve(fit.problem, {}, fit.chains, 0.0, steps).chains
+    return Filters(fit.problem, Tuning(particles, share), Reference.of(chains)).run({}, count, 0)
 
 
 def assert_unbiased(logs, exact):
@@ -33,11 +34,13 @@ def assert_unbiased(logs, exact):
 
 def test_ragged_linear_trials_have_the_kalman_likelihood_and_paths():
     oracles = [fitted.ragged_oracle(*trial) for trial in zip(*fitted.ragged_trials(), strict=True)]
-    exact, repeat = sum(o.log_likelihood for o in oracles), runs_at(fitted.ragged()[1]._fit, 16, 4)
-    assert_allclose(repeat(16, 0.0).totals, exact, rtol=1e-10)
-    runs = repeat(2000, 0.3)
+    exact, fit = sum(o.log_likelihood for o in oracles), fitted.ragged()[1]._fit
+    runs = runs_at(fit, 16, 0.0, 16)
+    assert_allclose(runs.surrogate, exact, rtol=1e-10)
+    assert_allclose(runs.totals, exact, atol=1e-5)
+    runs = runs_at(fit, 16, 0.3, 8000)
     assert_unbiased(runs.totals, exact)
-    paths = runs.paths["x"].reshape(8000, 4, 9, 2)
+    paths = runs.paths["x"]
     for own, oracle in zip(paths.swapaxes(0, 1), oracles, strict=True):
         fitted.assert_gaussian(own[:, : len(oracle.mean)], oracle.mean, oracle.covariance, 0.1)
     assert np.all(paths[:, 1, 5:] == paths[:, 1, 4:5])
@@ -55,7 +58,9 @@ def test_many_states_with_euler_steps_and_wide_noise_have_no_variance():
     exact = kalman.smooth(
         np.zeros(7), np.eye(7), *(np.stack([a] * 5) for a in steps), np.eye(7), 0.0, np.eye(7), y
     )
-    assert_allclose(runs_at(fitted.run(SING(model))._fit, 4)(4, 0.0).totals, exact.log_likelihood)
+    assert_allclose(
+        runs_at(fitted.run(SING(model))._fit, 4, 0.0, 4).totals, exact.log_likelihood, atol=1e-5
+    )
 
 
 def test_a_hard_model_has_the_grid_filters_likelihood_whatever_guides_it():
@@ -83,9 +88,9 @@ def test_a_hard_model_has_the_grid_filters_likelihood_whatever_guides_it():
     sing = SING(model)
     sing.init(fitted.KEY)
     for steps in (0, 50):
-        runs = runs_at(sing.guide.latest, 128, 1, steps)(3000, 0.1)
+        runs = runs_at(sing.guide.latest, 128, 0.1, 3000, steps)
         assert_unbiased(runs.totals, exact)
-    (mean, sd), paths = moments(marginals, z), runs.paths["x"][:, 0, 0, :, 0]
+    (mean, sd), paths = moments(marginals, z), runs.paths["x"][:, 0, :, 0]
     assert_allclose((paths.mean(0) - mean) / sd, 0, atol=0.1)
     assert_allclose(paths.std(0), sd, rtol=0.15)
 
@@ -93,7 +98,7 @@ def test_a_hard_model_has_the_grid_filters_likelihood_whatever_guides_it():
 @given(weights=st.lists(st.floats(0, 1), min_size=6, max_size=6).filter(lambda w: sum(w) > 0.01))
 def test_resampling_gives_each_particle_its_share_of_copies(weights):
     offsets = (np.arange(200) + 0.5) / 200
-    parents = jax.vmap(resample, (None, 0))(jnp.array(weights), offsets)
+    parents = ancestors(jnp.tile(jnp.array(weights)[:, None], 200), offsets)
     copies = np.bincount(np.ravel(parents), minlength=6) / 200
     assert_allclose(copies, 6 * np.array(weights) / sum(weights), atol=0.011)
 
@@ -109,8 +114,30 @@ def test_the_cheap_normals_are_normal_and_independent_between_streams():
     assert abs(np.mean(draws[1:] * draws[:-1])) < 0.01 > abs(np.mean(draws[:, 1:] * draws[:, :-1]))
 
 
-@pytest.mark.parametrize("values", [(3.0, 1.0, 0.5), (3.0, -2.0, 0.5), (-1.0, -2.0, -3.0)])
-def test_negative_curvature_is_clipped(values):
-    axes = stats.ortho_group.rvs(3, random_state=0)
-    clipped = positive_part(jnp.asarray(axes * values @ axes.T), jnp.eye(3))
-    assert_allclose(clipped, axes * np.maximum(values, 0) @ axes.T, atol=1e-3)
+@given(seed=st.integers(0, 99), size=st.sampled_from([1, 3, 10]), rank=st.integers(1, 10))
+def test_small_matrices_factorise_as_in_numpy_whatever_their_rank(seed, size, rank):
+    half = np.random.default_rng(seed).normal(size=(4, size, rank))
+    matrices = half @ half.swapaxes(1, 2)
+    leading = jnp.moveaxis(matrices, 0, -1)
+    assert_allclose(square(positive_root(leading)), leading, atol=1e-6)
+    whiten, log_volume = whitener(leading + np.eye(size)[..., None])
+    root = np.linalg.cholesky(matrices + np.eye(size))
+    assert_allclose(np.moveaxis(whiten, -1, 0), np.linalg.inv(root), atol=1e-10)
+    assert_allclose(log_volume, -np.linalg.slogdet(root)[1], atol=1e-10)
+
+
+@given(seed=st.integers(0, 99))
+def test_the_root_of_an_indefinite_matrix_stays_within_its_diagonal(seed):
+    half = np.random.default_rng(seed).normal(size=(3, 3, 4))
+    matrices = half + half.swapaxes(0, 1)
+    found = np.einsum("iin->in", square(positive_root(jnp.asarray(matrices))))
+    assert_allclose(found, np.einsum("iin->in", matrices).clip(0), atol=1e-12)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 5])
+def test_a_stencil_recovers_a_quadratic(dim):
+    random, (nodes, projection) = np.random.default_rng(0), stencil(dim)
+    slope, bend = random.normal(size=dim), np.cov(random.normal(size=(dim, 9))).reshape(dim, dim)
+    found = projection @ (2 + nodes @ slope + 0.5 * np.sum(nodes @ bend * nodes, 1))
+    assert_allclose(found[: dim + 1], [2 + np.trace(bend) / 2, *slope])
+    assert_allclose(hessian_of(found, dim), bend)

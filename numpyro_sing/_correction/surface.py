@@ -1,0 +1,55 @@
+"""A regression of noisy estimates of the log density on a surrogate plus a quadratic."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._hyper import Tilt
+from .._particles import hessian_of, num_terms, terms
+from .density import Frame
+from .mixture import normal_draws
+
+_ALL_PRODUCTS = 12  # coordinates; with more, the quadratic bends along each axis alone
+_LEAST_POINTS = 32
+_OUTLIER = 4.0  # usual residuals; a far point's linearisation may have found another optimum
+_REACH = 2.0  # of the quadratic past the usual point, in units of the points' spread
+
+
+def least_points(dim: int) -> int:
+    """Mirrored pairs tell the even terms once, so there are three points for each term."""
+    count = num_terms(dim) if dim <= _ALL_PRODUCTS else 2 * dim + 1
+    return _LEAST_POINTS * math.ceil(3 * count / _LEAST_POINTS)
+
+
+def design(count: int, dim: int, random: np.random.Generator) -> np.ndarray:
+    """Mirrored normal points with exactly unit covariance."""
+    left, _, right = np.linalg.svd(normal_draws(count // 2, dim, random), full_matrices=False)
+    return math.sqrt(count // 2) * np.concatenate([left @ right, -left @ right])
+
+
+class Surface(NamedTuple):
+    tilt: Tilt
+    residual: float  # the standard deviation of a point about it
+    freedom: int
+
+    @property
+    def error(self) -> float:
+        """The standard error of each coefficient, of terms that have unit variance."""
+        return self.residual / math.sqrt(self.freedom)
+
+
+def regress(frame: Frame, z: np.ndarray, gaps: np.ndarray) -> Surface:
+    """Through the ``gaps`` between estimates and surrogate at ``frame.at(z)``."""
+    dim = z.shape[1]
+    features, weights = terms(z, dim <= _ALL_PRODUCTS), np.ones(len(z))
+    for _ in range(3):  # Huber's weights
+        found = np.linalg.lstsq(features * weights[:, None] ** 0.5, gaps * weights**0.5)[0]
+        misses = np.abs(gaps - features @ found)
+        weights = np.minimum(1.0, _OUTLIER * (np.median(misses) + 1e-9) / (misses + 1e-300))
+    bend, freedom = hessian_of(found, dim), max(len(z) - len(found), 1)
+    level, radius = found[0] - np.trace(bend) / 2, math.sqrt(dim) + _REACH
+    tilt = Tilt(frame.centre, frame.whiten, radius, level, found[1 : dim + 1], bend)
+    return Surface(tilt, math.sqrt(np.sum(weights * misses**2) / freedom), freedom)

@@ -1,0 +1,102 @@
+"""Whether a filter can follow a model, what it costs, and the settings that it starts from.
+
+Work is counted in steps of one particle of a one-state filter, about 30 ns each, and never in
+seconds, so that a key always gives the same result.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model import Structure, TermKind
+from ..data import require_memory
+from .effects import least_bank
+from .quadratics import num_terms
+
+SHARES = 0.1, 0.003, 0.3  # for wells and heavy tails; for a close fit; for distant modes
+REPEATED_WORK = 1.5e6  # of a run that is one of a thousand
+_CHEAP_WORK = 3e4  # that a run may always take: far tails need particles, yet add no noise
+_FEW_PARTICLES, _MANY_PARTICLES = 32, 256  # a model that may have several modes has twice the few
+_MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
+
+
+class Tuning(NamedTuple):
+    particles: int
+    share: float  # of the particles, that follows the prior
+    repeats: int = 1  # filters for each value, which cost no compiling
+    bank: int = 1  # draws of each trial's random effects that a filter starts from
+
+
+class Wishes(NamedTuple):
+    """What a filter is wanted for."""
+
+    particles: int | None = None  # as the user asked
+    weighted: bool = False  # whole estimates are going to weigh values against each other
+    modes: bool = False  # a rival optimum of the path is known
+
+
+def obstacle(structure: Structure) -> str | None:
+    """Why no filter can follow the model, if none can."""
+    for path in (path for path in structure.paths if path.gp):
+        return f"'{path.gp}' is a GP drift, which ties all times together"
+    for term in structure.terms_of(TermKind.JOINT):
+        return f"site '{term.name}' couples {'paths' if len(term.paths) > 1 else 'times'}"
+    if structure.effects and not structure.time_resolved:
+        return "a term reads random effects and several times"
+    return None
+
+
+def work(structure: Structure) -> float:
+    """The cost of one particle over all the data, in steps of a one-state filter."""
+    entries = sum(term.size for term in structure.terms if term.paths)
+    return sum(path.points * (1 + (path.dim**2 - 1) / 8) for path in structure.paths) + entries / 4
+
+
+def run_work(structure: Structure, tuning: Tuning, passes: int) -> float:
+    """For one value of the hyperparameters, with so many ``passes`` of the linearisation."""
+    nodes = 2 * num_terms(max(path.dim for path in structure.paths))
+    passes += (
+        min(passes, 2) * tuning.repeats * bool(structure.effects)
+    )  # each bank is linearised anew
+    return work(structure) * (tuning.repeats * tuning.particles + passes * tuning.bank * nodes)
+
+
+def lane_numbers(structure: Structure, tuning: Tuning) -> float:
+    """In the arrays of one lane."""
+    sizes = [(p.points, p.dim) for p in structure.paths]
+    return sum(
+        n * (tuning.particles * (d + 0.25) + 10.0 * tuning.bank * d * (d + 1)) for n, d in sizes
+    )
+
+
+def check_particles(structure: Structure, particles: int) -> None:
+    """Refuse a number of particles whose paths cannot be held."""
+    what = f"Site '{structure.paths[0].name}': a filter of {particles:,} particles"
+    numbers = lane_numbers(structure, Tuning(particles, 0.0))
+    require_memory(8 * numbers, what, "Lower num_particles, or leave it out.")
+
+
+def power_of_two(wanted: float, least: int, most: int) -> int:
+    return int(np.clip(2 ** int(math.log2(max(wanted, 1))), least, most))
+
+
+def first_tuning(structure: Structure, wishes: Wishes) -> Tuning:
+    cost, dim = work(structure), sum(e.size for e in structure.effects) // structure.paths[0].trials
+    plain = structure.unimodal or 2 * _FEW_PARTICLES * cost > REPEATED_WORK
+    particles = power_of_two(
+        _CHEAP_WORK / cost, _FEW_PARTICLES * (1 if plain else 2), _MANY_PARTICLES
+    )
+    if wishes.modes:
+        particles = power_of_two(REPEATED_WORK / cost, particles, _MODE_PARTICLES)
+    particles = wishes.particles or particles
+    bank = max(least_bank(dim), power_of_two(particles / 4, 1, _MANY_PARTICLES)) if dim else 1
+    # With one mode, the share only has to bound the weights. Its noise is share × points / 30 N.
+    share = (
+        np.clip(particles / structure.points, SHARES[1], SHARES[0])
+        if structure.unimodal
+        else SHARES[0]
+    )
+    return Tuning(bank * math.ceil(particles / bank), float(share), 1, bank)
