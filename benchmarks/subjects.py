@@ -46,13 +46,13 @@ def linear(count):
     return fit.warnings
 
 
-def counts(y=None):
+def counts(y=None, count=None):
     """Each subject has a level and a log rate of return to it, which are correlated."""
     centre = numpyro.sample("centre", dist.Normal(jnp.array([1.5, -1.0]), 0.7).to_event(1))
     spread = numpyro.sample("spread", dist.LogNormal(-0.7, 0.4).expand([2]).to_event(1))
     correlation = numpyro.sample("correlation", dist.Uniform(-1.0, 1.0))
     root = spread[:, None] * jnp.array([[1.0, 0.0], [correlation, jnp.sqrt(1 - correlation**2)]])
-    with numpyro.plate("subjects", 60):
+    with numpyro.plate("subjects", count or len(y)):
         own = (
             centre + numpyro.sample("standard", dist.Normal(jnp.zeros(2), 1.0).to_event(1)) @ root.T
         )
@@ -61,13 +61,14 @@ def counts(y=None):
         observe("y", dist.Poisson(jnp.exp(own[:, :1] + x[..., 0])).to_event(1), y)
 
 
-def beside_nuts(draws):
+def arguments(count, seed):
     truth = {"centre": np.array([1.5, -1.0]), "spread": np.array([0.6, 0.5]), "correlation": 0.5}
-    y = np.asarray(
-        Predictive(numpyro.handlers.condition(counts, truth), num_samples=1)(jax.random.key(0))[
-            "y"
-        ][0]
-    )
+    draw = Predictive(numpyro.handlers.condition(counts, truth), num_samples=1)
+    return (np.asarray(draw(jax.random.key(seed), count=count)["y"][0]),)
+
+
+def beside_nuts(draws):
+    (y,) = arguments(60, 0)
     fit, begun = timed_run(SING(counts), 0, 200, y), time.perf_counter()
     form = numpyro.handlers.reparam(counts, {"x": LatentSDEReparam()})
     mcmc = MCMC(

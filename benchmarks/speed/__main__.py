@@ -19,6 +19,11 @@ ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "benchmarks" / "speed.md"
 CHAINS = [(*shape, dim) for dim in (1, 2, 3) for shape in ((30, 1024), (1, 131072))]
 CHAINS += [(30, 1024, 5), (30, 1024, 10)]
+POSTERIORS = [
+    ("volatility, 1,000 points", "volatility", 1000),
+    ("weekly SIR", "weekly", 12),
+    ("60 subjects with counts", "subjects", 60),
+]
 REPEATS, LONG = 3, 50  # a case of more seconds than that is not repeated
 
 
@@ -59,16 +64,24 @@ def compared(work, peer, ours, theirs):
 
 
 def posteriors():
-    nuts = median("nuts_posterior", 1000, seeded=True)
-    for work, warm in (("first fit", False), ("the same `SING` on new data", True)):
-        ours = median("sing_posterior", 1000, warm, seeded=True)
-        yield compared(f"volatility posterior, 1,000 points, {work}", "NUTS", ours, nuts)
+    for label, *task in POSTERIORS:
+        nuts = median("nuts_posterior", *task, seeded=True)
+        for work, warm in (("first fit", False), ("the same `SING` on new data", True)):
+            ours = median("sing_posterior", *task, warm, seeded=True)
+            yield compared(f"{label}, {work}", "NUTS", ours, nuts)
 
 
 def long_posterior():
-    ours = median("sing_posterior", 20_000, False, seeded=True)
-    nuts = median("nuts_posterior", 20_000, seeded=True)
-    yield compared("volatility posterior, 20,000 points, first fit", "NUTS", ours, nuts)
+    ours = median("sing_posterior", "volatility", 20_000, False, seeded=True)
+    nuts = median("nuts_posterior", "volatility", 20_000, seeded=True)
+    yield compared("volatility, 20,000 points, first fit", "NUTS", ours, nuts)
+
+
+def growth():
+    for task, size, unit in (("volatility", 1000, "points"), ("subjects", 60, "subjects")):
+        large, small = (case("sing_growth", task, own) for own in (10 * size, size))
+        large, small = ((seconds, f"{peak:.2f} GiB") for seconds, peak in (large, small))
+        yield compared(f"a compiled posterior, {10 * size:,} {unit}", f"{size:,}", large, small)
 
 
 def maxima():
@@ -119,6 +132,7 @@ def scaling():
 PARTS = [
     posteriors,
     long_posterior,
+    growth,
     maxima,
     filters,
     place_cells,

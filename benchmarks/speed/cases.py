@@ -15,7 +15,7 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
 
 from benchmarks import baselines, chain, models, report, tasks
-from benchmarks.speed import dynestyx_cases, filters, volatility
+from benchmarks.speed import dynestyx_cases, filters, posteriors, volatility
 from benchmarks.speed.timing import first_key, median_time, now
 from numpyro_sing import SING, latent_sde, metrics, observe
 
@@ -107,5 +107,5 @@ def scaling(trials, size):
 
 
 if __name__ == "__main__":
-    cases = globals() | vars(dynestyx_cases) | vars(filters) | vars(volatility)
+    cases = globals() | vars(dynestyx_cases) | vars(filters) | vars(posteriors) | vars(volatility)
     print(json.dumps(cases[sys.argv[1]](*map(json.loads, sys.argv[2:]))))

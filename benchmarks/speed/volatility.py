@@ -1,20 +1,15 @@
-"""A stochastic volatility model: its posterior beside NUTS, and its maximum beside TMB."""
+"""A stochastic volatility model: its maximum likelihood, beside TMB."""
 
 import shutil
 import subprocess
 from pathlib import Path
 
-import jax
 import numpy as np
-from numpyro import handlers
-from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import NUTS, init_to_median
 
 from benchmarks import real, report
 from benchmarks.speed.timing import first_key, now
-from numpyro_sing import SING, LatentSDEReparam
+from numpyro_sing import SING
 
-ESS, WARMUP, DRAWS = 400, 500, 500
 HERE = Path(__file__).parent
 BUILD = HERE.parents[1] / "build" / "tmb"
 
@@ -25,42 +20,6 @@ def series(size, seed):
     for i in range(1, size):
         x[i] = 0.975 * x[i - 1] + 0.17 * rng.normal()
     return np.arange(float(size)), np.exp((x - 0.9) / 2) * rng.normal(size=size)
-
-
-def _posterior(sing, args, seed):
-    key, begun = jax.block_until_ready(jax.random.key(seed)), now()
-    result = report.timed_run(sing, seed, 200, *args)[0]
-    sigma = jax.device_get(result.sample_posterior(key, DRAWS))["sigma"]
-    seconds = now() - begun
-    worth = len(sigma) ** 2 / np.sum(np.unique(sigma, return_counts=True)[1] ** 2)
-    ess = min(worth, result.diagnostics.ess)
-    return seconds, f"σ {sigma.mean():.3f} ({sigma.std():.3f}), ESS {ess:.0f}"
-
-
-def sing_posterior(size, warm, seed):
-    """If ``warm``, the same ``SING`` has fitted another series before."""
-    sing = SING(real.volatility_model(True))
-    if warm:
-        _posterior(sing, series(size, seed + 100), seed)
-    return _posterior(sing, series(size, seed), seed)
-
-
-def nuts_posterior(size, seed):
-    """One chain, until every hyperparameter has enough effective draws."""
-    model = handlers.reparam(real.volatility_model(True), {"x": LatentSDEReparam()})
-    kernel, args = NUTS(model, init_strategy=init_to_median), series(size, seed)
-    key, begun = jax.block_until_ready(jax.random.key(seed)), now()
-    state = kernel.init(key, WARMUP, None, args, {})
-    step = jax.jit(lambda state: kernel.sample(state, args, {}))
-    hypers, draws, ess = [name for name in state.z if not name.startswith("x")], [], 0.0
-    while ess < ESS:
-        state = step(state)
-        draws.append({name: np.asarray(state.z[name]) for name in hypers})
-        if len(draws) >= WARMUP + 200 and len(draws) % 50 == 0:
-            kept = {name: np.array([draw[name] for draw in draws[WARMUP:]]) for name in hypers}
-            ess = min(np.min(np.abs(effective_sample_size(c[None]))) for c in kept.values())
-    seconds, sigma = now() - begun, np.exp(kept["sigma"])
-    return seconds, f"σ {sigma.mean():.3f} ({sigma.std():.3f}), ESS {ess:.0f}"
 
 
 def sing_maximum(size, particles, repeats):
