@@ -96,7 +96,8 @@ def _floor(mean: np.ndarray, variance: np.ndarray, valid: np.ndarray) -> np.ndar
     )
     usual = np.median(variance, 1, keepdims=True)
     if (later := valid[:, 1:]).any():  # a trial of one known state has only its floor to go by
-        usual = np.where(later.any(1)[:, None, None], usual, np.median(variance[:, 1:][later], 0))
+        has_later = np.any(later[..., None], 1, keepdims=True)
+        usual = np.where(has_later, usual, np.median(variance[:, 1:][later], 0))
     rounding = np.minimum(_SIZE_FLOOR * size * np.sqrt(usual), _MOST_FLOOR * usual)
     span = np.where(size > 0, np.maximum(span, _LEAST_RANGE * size), 1.0)
     return _FLOOR * np.maximum(variance, usual) + _RANGE_FLOOR * span**2 + rounding

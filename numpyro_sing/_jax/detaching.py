@@ -20,7 +20,7 @@ from typing import Any, NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from .contents import contents, is_users
@@ -91,7 +91,7 @@ def _with_own_constants(program: Program) -> Program:
         same = not changed and all(a is b for a, b in zip(invars, old.invars, strict=True))
         return old if same else old.replace(invars=invars, params=old.params | changed)
 
-    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    jaxpr, consts = _bare(program), getattr(program, "consts", ())
     new = [*map(equation, jaxpr.eqns)], [*map(atom, jaxpr.outvars)], [*map(own_copy, consts)]
     pairs = zip(sum(new, []), (*jaxpr.eqns, *jaxpr.outvars, *consts), strict=True)
     if all(a is b for a, b in pairs):
@@ -231,11 +231,15 @@ def _with_traced_rule(eqn: Equation, inputs: list[Array], orders: int) -> list[A
     return custom(*map(_constant, inputs[:closed]), *inputs[closed:], *map(_constant, extra))
 
 
+def _bare(program: Program) -> Jaxpr:
+    return program.jaxpr if isinstance(program, ClosedJaxpr) else program
+
+
 def opened(program: Program) -> Program:
     """The program without constants: they are its first inputs."""
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = _bare(program)
     inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
-    return type(jaxpr)([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+    return Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
 
 
 def _with_traced_rules(program: Program, orders: int) -> Program:

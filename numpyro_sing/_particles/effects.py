@@ -70,7 +70,7 @@ def refitted(old: Normals, log_densities: np.ndarray) -> tuple[Normals, np.ndarr
     share = 1 / np.max(np.abs(shift) / np.maximum(np.abs(old.mean), _REACH), -1, initial=1.0)
     gain = (share - share**2 / 2) * np.sum(pull**2, -1)
     integral = found[..., 0] + gain + 0.5 * np.sum(sizes + np.log(2 * math.pi / sizes), -1)
-    triangle = np.linalg.qr(half.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    triangle = np.asarray(np.linalg.qr(half.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
     root = triangle * np.sign(np.einsum("...ii->...i", triangle))[..., None, :]
     return (
         Normals(old.mean + share[..., None] * shift, root),
