@@ -112,6 +112,11 @@ def without_rules(problem: Problem) -> Problem:
     return problem.replace(structure=structure)
 
 
+def bare(problem: Problem) -> Problem:
+    """Without scaffolds too, for programs that read the true model alone."""
+    return without_rules(problem).replace(layout=problem.layout._replace(scaffolds={}))
+
+
 def without_closed_forms(structure: Structure) -> Structure:
     """Quadrature for each path that has lost its closed form."""
     paths = tuple(

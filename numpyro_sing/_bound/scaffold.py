@@ -19,11 +19,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax import compiled
-from .._model import Outline, Problem, Values, read
+from .._model import Problem, Values, outline, read
 from ..chain import matmul, previous
 from ..chain.linalg import invert_lower, transpose
 from ..distributions import Dynamics, Steps, padded_root
 from .elbo import Chains
+from .plan import bare
 from .rules import Rule
 
 # Shares of a state's variance and of its squared range. With less, the chain's precision loses
@@ -67,11 +68,11 @@ def _mismatch(sde: Dynamics, mean: Array, root: Array, sd: Array, step: Steps) -
 
 
 @compiled(brief=True)
-def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, tuple[Array, Array]]:
-    """Each step's true covariance, and its mismatch."""
+def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, tuple[Array, ...]]:
+    """Each step's true covariance and its mismatch; the real points; the known first states."""
     sdes, found = read(problem, values | {n: c.mean for n, c in chains.items()}).sdes, {}
     for path in problem.structure.paths:
-        sde, chain = sdes[path.name].with_scaffold(None), chains[path.name]
+        sde, chain = sdes[path.name], chains[path.name]
         mismatch = jnp.zeros_like(chain.mean)
         if sde.method == "exact":
             covariance = jnp.broadcast_to(
@@ -85,7 +86,8 @@ def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, tupl
                 sd = jnp.sqrt(jnp.diagonal(chain.covariance, axis1=-2, axis2=-1))
                 root = previous(padded_root(chain.covariance), -3)
                 mismatch = jax.vmap(jax.vmap(partial(_mismatch, sde)))(before, root, sd, steps)
-        found[path.name] = covariance.reshape(chain.gain.shape), mismatch
+        prior = outline(sde)
+        found[path.name] = covariance.reshape(chain.gain.shape), mismatch, prior.valid, prior.known
     return found
 
 
@@ -111,16 +113,14 @@ def _given_the_others(covariance: np.ndarray, floor: np.ndarray) -> np.ndarray:
     return variance / np.abs(np.einsum("...ii->...i", np.linalg.inv(correlation)))
 
 
-def needs(
-    problem: Problem, values: Values, chains: Chains, outlines: dict[str, Outline], corrected: bool
-) -> dict[str, Need]:
+def needs(problem: Problem, values: Values, chains: Chains, corrected: bool) -> dict[str, Need]:
     """What each path needs at these marginals.
 
     Unless the fit will be ``corrected``, only a singular step gets slack.
     """
-    found = {}
-    for name, (covariance, mismatch) in jax.device_get(_measure(problem, values, chains)).items():
-        mean, (valid, known) = np.asarray(chains[name].mean), map(np.asarray, outlines[name][4:6])
+    found, measured = {}, _measure(bare(problem), values, chains)
+    for name, (covariance, mismatch, valid, known) in jax.device_get(measured).items():
+        mean = np.asarray(chains[name].mean)
         variance = np.einsum("...ii->...i", np.asarray(chains[name].covariance))
         floor = _floor(mean, variance, valid)
         own = _given_the_others(covariance, floor)

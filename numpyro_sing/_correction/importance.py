@@ -24,6 +24,7 @@ _BATCHES = (
 )
 _POOR = 0.3  # effective draws a draw, under which one Student-t gives way to a mixture
 _HOPELESS = 0.02  # and under which sampling ends, once mixtures have had their turn
+_EXPLORED = 2500  # draws, after which more are unlikely to find a new tail
 _MIXTURE_LIMIT = 12  # dimensions; with more, a few thousand draws cannot shape several components
 _TEMPERING = 0.6  # mixtures are fitted to this power of the density, so that they reach its tails
 _POWERS = 0.8 ** np.arange(80)  # by which uneven weights are flattened
@@ -117,7 +118,9 @@ def importance_sample(
     covariance = np.eye(dim) * (1 + 0.3 / math.sqrt(dim))
     proposal = single = Mixture(np.ones(1), np.zeros((1, dim)), covariance[None])
     bent, used, draws, values = False, [], np.zeros((0, dim)), np.zeros(0)
-    for count, wide in _BATCHES:
+    wanted = math.inf
+    for most, wide in _BATCHES:
+        count = STRATUM * math.ceil(min(wanted, most) / STRATUM)
         used.append((count, proposal.widened(1 + 6 / dim if wide else 1)))
         batch = used[-1][1].draw(count, random)
         draws, values = np.concatenate([draws, batch]), np.concatenate([values, log_density(batch)])
@@ -125,7 +128,9 @@ def importance_sample(
             [math.log(n / len(draws)) + own.log_density(draws) for n, own in used], 0
         )
         found = weigh(draws, values - mixture, [n for n, _ in used])
-        target = ESS_TARGET * (1 if proposal is single else 2)  # a bend takes more to explore
+        exploring = proposal is not single and len(draws) < _EXPLORED
+        target = ESS_TARGET * (2 if exploring else 1)
+        wanted = len(draws) * (target / found.ess - 1) if found.ess < target else math.inf
         if found.ess >= target and (
             found.k_hat < K_HAT_LIMIT or (found.reliable and len(draws) > 1500)
         ):
@@ -133,7 +138,7 @@ def importance_sample(
         efficiency = found.ess / len(draws) * math.exp(noise**2)
         own = tempered(values[-count:] - used[-1][1].log_density(batch), 0)[0]
         latest = math.exp(noise**2) / np.sum(own**2) / count  # which a long walk does not lower
-        if len(draws) >= 2500 and efficiency < _HOPELESS:
+        if len(draws) >= _EXPLORED and efficiency < _HOPELESS:
             break
         least = min(_DRAWS_AN_AXIS * (dim + 2), len(draws) / 4)
         weights, far = tempered(values - mixture, least)

@@ -9,7 +9,7 @@ from .._bound import quadrature_check_ahead, slope
 from .._correction import why_not_filter
 from .._model import Problem, Values
 from .._particles import Filters, Reference, Wishes, first_tuning, one_lane
-from .._paths import solve_ahead
+from .._paths import effect_slopes_ahead, solve_ahead
 from ..chain import Chain
 from .engine import Engine
 from .step_errors import step_errors_ahead
@@ -27,13 +27,17 @@ def compile_ahead(engine: Engine, problem: Problem, values: Values) -> None:
     plain, learner = engine.step_size is None, engine.learner(structure)
     if not plain or (solution := solve_ahead(problem, values, chains)) is None:
         return
-    if learner.has_curvature and not structure.effects:
+    if structure.effects:
+        effect_slopes_ahead(problem, values, chains)
+    elif learner.has_curvature:
         slope.ahead(problem, values, chains, solution.inducing)
-    if not (problem.layout.scaffolds or any(path.gp for path in structure.paths)):
+    has_gp = any(path.gp for path in structure.paths)
+    if not (problem.layout.scaffolds or has_gp):
         quadrature_check_ahead(problem, values, chains)
-        step_errors_ahead(problem, values, chains)
     wishes = Wishes(engine.options.num_particles)
     if wishes.particles != 0 and not structure.exact and why_not_filter(structure, wishes) is None:
         effects = {effect.name for effect in structure.effects}
         filters = Filters(problem, first_tuning(structure, wishes), Reference({}, {}))
         filters.compile_ahead(one_lane({n: v for n, v in values.items() if n not in effects}))
+    if not has_gp:
+        step_errors_ahead(problem, values, chains)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro import handlers
 
 from .._bound import Inducing
@@ -55,11 +55,16 @@ def parameters(fit: Fit) -> Values:
     return {n: jax.tree.map(np.array, v) if n in wide else narrow(v) for n, v in params.items()}
 
 
+def _on_host(tree: PyTree) -> PyTree:
+    """As NumPy arrays if possible, on which small operations need no compiling."""
+    return tree if has_tracers(tree) else jax.device_get(tree)
+
+
 def _parameters(fit: Fit) -> Values:
     state, structure, values = fit.state, fit.state.structure, fit.values
     params = {hyper.name: values[hyper.name] for hyper in structure.hypers if not hyper.sampled}
     for path in structure.paths:
-        for field, array in fit.chains[path.name]._asdict().items():
+        for field, array in _on_host(fit.chains[path.name])._asdict().items():
             params[f"{path.name}_sing_{field}"] = array.reshape(
                 fit.batch_shape(path) + array.shape[1:]
             )
@@ -87,9 +92,9 @@ def _parameters(fit: Fit) -> Values:
     else:  # nearly a point mass, until the posterior has been inferred
         centre, scale = fit.learner.position(state), 1e-6 * np.eye(sampled.sum())
     return params | {
-        _LOC: centre[np.flatnonzero(sampled)],
+        _LOC: _on_host(centre)[np.flatnonzero(sampled)],
         _SCALE: scale,
-        _CENTRED: 1.0 * state.centred,
+        _CENTRED: 1.0 * _on_host(state.centred),
     }
 
 

@@ -164,7 +164,7 @@ class Run(Progress):
         points = structure.points / structure.groups
         if (
             self.engine.step_size is not None
-            or np.max(solution.decrement) < 2e-3 * points + 2 * SLOW_TOLERANCE
+            or np.asarray(solution.decrement).max() < 2e-3 * points + 2 * SLOW_TOLERANCE
         ):
             return False
         self.adopt(structure)

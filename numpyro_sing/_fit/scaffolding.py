@@ -10,7 +10,7 @@ import numpy as np
 
 from .._bound import Chains, Need, Options, needs, with_few_nodes, without_closed_forms
 from .._jax import compiled, mirrored_normals
-from .._model import Outline, Problem, Structure, Values, outlines, read
+from .._model import Outline, Problem, Structure, Values, read
 from .._particles import obstacle
 from .._paths import RIVAL_STEPS, ROUGH, solve
 from ..chain import Chain
@@ -136,9 +136,7 @@ def first_slack(
     if not names:
         return problem, {}
     chains = _prior_chains(problem, values, outlines, random)
-    found = needs(
-        problem, values, chains, outlines, corrected := can_correct(problem.structure, options)
-    )
+    found = needs(problem, values, chains, corrected := can_correct(problem.structure, options))
     names = [name for name in names if found[name].slack.any()]
     if corrected and options[:2] == (None, None):
         problem = problem.replace(structure=with_few_nodes(problem.structure, names))
@@ -184,7 +182,7 @@ def review_scaffolds(
     names = [name for name, chain in chains.items() if name in present or _has_lost_digits(chain)]
     if not names:
         return Scaffolding(problem, False, ())
-    found = needs(problem, values, chains, outlines(problem, values), corrected)
+    found = needs(problem, values, chains, corrected)
     changes: Values = {}
     for path in (path for path in problem.structure.paths if path.name in names):
         need, old = found[path.name], np.asarray(present.get(path.name, 0.0))

@@ -18,7 +18,7 @@ from .effects import at_effects, find_effects, stack_effects, with_effects
 from .failure import POSITIVE_REMEDY, explain, support_hint
 from .locality import locate
 from .one_time import likelihood_at_one_time
-from .outline import Outline, first_extent, outlines
+from .outline import Outline, first_extent, outline, outlines
 from .priors import support_of
 from .probes import Probe, check_padding, needs_nan_guard
 from .problem import Layout, Problem, Program, Values

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
-from .._bound import without_rules
+from .._bound import bare
 from .._jax import side_by_side
 from .._model import Path, Problem, Values
 from .effects import Normals, Proposal, bank_design, explore, refitted
@@ -21,9 +21,12 @@ from .linearisation import Linearisation, Marginals, Twist, Twists, linearise
 from .reference import Reference, doubt_of, doubting, following, slopes_of
 from .runs import BLOCK, Runs, join_runs
 from .state_space import Lanes
-from .tuning import Tuning, lane_numbers, run_work
+from .tuning import Tuning, lane_numbers, power_of_two, run_work, work
 
-_PARTICLES_AT_ONCE, _MOST_LANES = 2048, 64  # fewer leave a step idle, and more leave the cache
+# A batch is as narrow as these allow, so that few lanes are padding and both cores have work.
+_STEP_PARTICLES = 512  # with fewer, the overhead of a step shows
+_BATCH_WORK = 2**18  # with less, that of the host does
+_MOST_LANES = 64
 _BATCH_NUMBERS = 2**25  # in the arrays of one batch: 256 MiB
 _MOST_SETTLING, _UNDAMPED = 12, 2  # passes; later ones go half way, lest they swing
 _DWARFING = 128  # particles, which cost as much as all those passes
@@ -70,10 +73,11 @@ class Filters:
         """The lanes of a batch."""
         structure = self.problem.structure
         particles = self.tuning.particles * max(path.trials for path in structure.paths)
-        fitting = _BATCH_NUMBERS / lane_numbers(structure, self.tuning)
-        return 2 ** int(
-            math.log2(max(min(self.most_lanes, _PARTICLES_AT_ONCE / particles, fitting), 1))
+        busy = max(
+            _STEP_PARTICLES / particles, _BATCH_WORK / work(structure) / self.tuning.particles
         )
+        fitting = _BATCH_NUMBERS / lane_numbers(structure, self.tuning)
+        return power_of_two(min(busy, fitting), 1, self.most_lanes)
 
     @property
     def cost(self) -> float:
@@ -86,8 +90,7 @@ class Filters:
     @functools.cached_property
     def _plain(self) -> Problem:
         """Without what the filter does not read, so that no change of that compiles it again."""
-        layout = self.problem.layout._replace(scaffolds={})
-        return without_rules(self.problem).replace(layout=layout)
+        return bare(self.problem)
 
     def _start(self, path: Path) -> Marginals:
         own, bank = self.reference, self.tuning.bank

@@ -59,6 +59,14 @@ def effect_slopes(
     )
 
 
+def effect_slopes_ahead(problem: Problem, values: Values, chains: Chains) -> None:
+    """Begin to compile. ``values`` are those of all sites, as constrained."""
+    structure = problem.structure
+    hypers, trials = {h.name: values[h.name] for h in structure.hypers}, structure.paths[0].trials
+    stacked = np.zeros(sum(effect.size for effect in structure.effects)).reshape(trials, -1)
+    effect_slopes.ahead(problem, hypers, stacked, chains)
+
+
 class Integrated(NamedTuple):
     solution: Solution
     values: Values  # with the effects at their mean

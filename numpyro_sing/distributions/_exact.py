@@ -35,11 +35,8 @@ def discretize(
     """
     if matrix.shape[-1] == 1:
         step, scaled = dt[..., None, None], matrix * dt[..., None, None]
-        return (
-            jnp.expm1(scaled),
-            step * _mean_growth(scaled),
-            noise * step * _mean_growth(2 * scaled),
-        )
+        change, integral = jnp.expm1(scaled), step * _mean_growth(scaled)
+        return change, integral, noise * integral * (1 + change / 2)
     shape = (*jnp.broadcast_shapes(matrix.shape[:-2], dt.shape), *matrix.shape[-2:])
     size = jax.lax.stop_gradient(jnp.abs(matrix).sum((-2, -1)) * dt)
     doublings = jnp.ceil(jnp.log2(jnp.maximum(size / _SMALL, 1.0)))[..., None, None]
