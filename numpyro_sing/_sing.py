@@ -19,10 +19,12 @@ from ._bound import Options
 from ._correction import METHODS
 from ._fit import (
     Engine,
+    Finished,
     Fit,
     Guide,
-    Run,
     SINGState,
+    begin_climb,
+    finish,
     first_state,
     load_fit,
     parameters,
@@ -32,9 +34,9 @@ from ._fit import (
     shares_num_particles,
     takes,
 )
-from ._hyper import as_optimizer, take_step
+from ._hyper import Monitor, Progress, as_optimizer, take_step
 from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow, small_algebra
-from ._model import Choices, digest
+from ._model import Choices, Values, digest
 from ._result import Diagnostics, SINGResult
 from .data import Clock, find_clocks
 
@@ -231,40 +233,34 @@ class SING:
                 "run(rng_key, num_steps, *model_args)."
             )
         _refuse_tracing("run")
-        kwargs, run = self._keywords(kwargs), None
+        kwargs, engine = self._keywords(kwargs), self._engine
         clocks = self._clocks(args, kwargs)
+        monitor = Monitor(bar := tqdm(total=num_steps, disable=not progress_bar))
 
-        def begin(given: Any, choices: Choices | None) -> Run:
-            nonlocal run
+        def begin(given: Values | None, choices: Choices | None) -> Progress:
             if init_state is None or choices is not None:
-                begun = first_state(
-                    self._engine, rng_key, args, kwargs, given, choices, for_run=True
-                )
+                begun = first_state(engine, rng_key, args, kwargs, given, choices, for_run=True)
             else:
-                begun = resume(self._engine, init_state, args, kwargs)
+                begun = resume(engine, init_state, args, kwargs)
             bar.reset(num_steps)
-            run = Run(self._engine, *begun, num_steps, bar)
-            return run
+            return begin_climb(engine, *begun, num_steps, monitor)
 
         try:
-            with tqdm(total=num_steps, disable=not progress_bar) as bar, float64(), small_algebra():
-                run = refine(begin, init_params, partial(Run.finish, method=self._posterior))
+            with bar, float64(), small_algebra():
+                finisher = partial(finish, engine, self._posterior)
+                found = refine(begin, init_params, engine.options, finisher)
                 bar.total = bar.n
         except KeyboardInterrupt as interrupt:
-            if run is not None:
-                self._keep(run, clocks)
+            if monitor.last is not None:
+                self._keep(Finished(monitor.last._replace(converged=False)), clocks)
                 interrupt.add_note("The fit so far is sing.last_result; go on from its state.")
             raise
-        return self._keep(run, clocks)
+        return self._keep(found, clocks)
 
-    def _keep(self, run: Run, clocks: tuple[Clock, ...]) -> SINGResult:
-        fit = Fit(
-            self._engine,
-            run.problem.replace(structure=run.state.structure),
-            run.state,
-            run.correction,
-            clocks,
-        )
+    def _keep(self, found: Finished, clocks: tuple[Clock, ...]) -> SINGResult:
+        run, problem = found.run, found.run.problem.as_stated()
+        problem = problem.replace(structure=run.state.structure)
+        fit = Fit(self._engine, problem, run.state, found.correction, clocks)
         diagnostics = Diagnostics._of(fit, run.quadrature_error, run.tied)
         losses = np.array(run.losses)
         self.last_result = SINGResult(fit, self._remember(fit), losses, run.converged, diagnostics)

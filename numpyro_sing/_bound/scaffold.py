@@ -68,7 +68,7 @@ def _mismatch(sde: Dynamics, mean: Array, root: Array, sd: Array, step: Steps) -
 
 
 @compiled(brief=True)
-def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, tuple[Array, ...]]:
+def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, list[Array]]:
     """Each step's true covariance and its mismatch; the real points; the known first states."""
     sdes, found = read(problem, values | {n: c.mean for n, c in chains.items()}).sdes, {}
     for path in problem.structure.paths:
@@ -87,7 +87,12 @@ def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, tupl
                 root = previous(padded_root(chain.covariance), -3)
                 mismatch = jax.vmap(jax.vmap(partial(_mismatch, sde)))(before, root, sd, steps)
         prior = outline(sde)
-        found[path.name] = covariance.reshape(chain.gain.shape), mismatch, prior.valid, prior.known
+        found[path.name] = [
+            covariance.reshape(chain.gain.shape),
+            mismatch,
+            prior.valid,
+            prior.known,
+        ]
     return found
 
 

@@ -66,9 +66,9 @@ class Density(NamedTuple):
         self.tick()
         return values_at(self.estimator.problem, positions, self.centred)
 
-    def surrogate(self, positions: np.ndarray) -> np.ndarray:
+    def surrogate(self, positions: np.ndarray, differenced: bool = False) -> np.ndarray:
         values, log_jacobians = self.values(positions)
-        found = self.estimator.surrogate(values, len(positions)) + log_jacobians
+        found = self.estimator.surrogate(values, len(positions), differenced) + log_jacobians
         return np.where(np.isfinite(found), found, -np.inf)
 
     def run(self, positions: np.ndarray, seed: int) -> Runs:

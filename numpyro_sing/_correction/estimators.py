@@ -52,7 +52,7 @@ class Estimator(Protocol):
         A ``smooth`` surrogate is one that is fit to be regressed on.
         """
 
-    def surrogate(self, values: Values, count: int) -> np.ndarray:
+    def surrogate(self, values: Values, count: int, differenced: bool = False) -> np.ndarray:
         """A smooth approximation to the log density, which a linear Gaussian model makes exact."""
 
     def run(self, values: Values, count: int, seed: int) -> Runs:
@@ -92,7 +92,7 @@ class ByChains:
             return solve(self.problem, values, self.chains, *limits)
         return integrate(self.problem, values, self.chains, self.effects, *limits).solution
 
-    def surrogate(self, values: Values, count: int) -> np.ndarray:
+    def surrogate(self, values: Values, count: int, differenced: bool = False) -> np.ndarray:
         def bound(index: int) -> float:
             return float(self._solved(entry(values, index)).elbo)
 

@@ -8,6 +8,7 @@ posterior, over which the surrogate's error hardly bends.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -42,13 +43,13 @@ class Peak(NamedTuple):
     spread: Spread
     failure: str | None
 
-    def smooth(self, positions: np.ndarray) -> np.ndarray:
+    def smooth(self, positions: np.ndarray, differenced: bool = False) -> np.ndarray:
         """The surface. Where the regression had no points, it only falls."""
         tilt, offsets = self.tilt, positions - self.tilt.centre
         length = np.maximum(np.linalg.norm(offsets @ tilt.whiten.T, axis=1), tilt.radius)
         inside = tilt.centre + offsets * (tilt.radius / length)[:, None]
         return (
-            self.density.surrogate(inside)
+            self.density.surrogate(inside, differenced)
             + np.asarray(tilt(inside)[0])
             - _FALL * (length - tilt.radius)
         )
@@ -141,8 +142,9 @@ def locate(
 
         peak = Peak(density, surface.tilt, frame, np.zeros((0, 0)), math.inf, spread, None)
         trust = width * (math.sqrt(dim) + 1)
+        smooth = functools.partial(peak.smooth, differenced=True)
         found_frame, information = find_summit(
-            peak.smooth, Frame(site.centre, site.root / width), sampled, trust, random
+            smooth, Frame(site.centre, site.root / width), sampled, trust, random
         )
         covariance = found_frame.root @ found_frame.root.T
         frame = (

@@ -1,9 +1,11 @@
 """A whole fit: its state, the run and its checks, draws, the guide, and saving."""
 
 from .archive import Saved, load_fit, save_fit
+from .climb import begin_climb
 from .draws import draw, draw_effects, draw_hyperparameters, latent_sites
 from .earlier_state import rebind, resume
 from .engine import Engine
+from .finish import Finished, finish
 from .first_state import first_state
 from .fit import Fit, needs_float64
 from .frozen import frozen_model, gridded_model
@@ -12,7 +14,6 @@ from .guide import Guide, parameters
 from .keywords import shares_num_particles, takes
 from .marginalize import marginalize
 from .refinement import refine
-from .run import Run
 from .site_chains import site_chains
 from .state import SINGState
 from .step_errors import StepErrors, accurate_step, is_coarse, step_errors

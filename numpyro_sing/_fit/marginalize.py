@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger, apply_stack
 from tqdm.auto import tqdm
 
 from .._bound import Options
-from .._hyper import collapsed_likelihood
+from .._hyper import Monitor, Progress, collapsed_likelihood
 from .._jax import contents, float64, has_tracers
 from .._model import (
     Choices,
@@ -27,11 +27,12 @@ from .._model import (
     split_arguments,
     supplied,
 )
+from .climb import begin_climb
 from .earlier_state import rebind
 from .engine import Engine
+from .finish import finish_with_the_bound
 from .first_state import first_state
 from .refinement import refine
-from .run import Run
 from .state import SINGState
 
 _STEPS = 100  # for the first search of the mode
@@ -121,15 +122,16 @@ class _Marginal:
                 or self._has_changed(self.state, args, kwargs)
             ):
 
-                def begin(given: Values | None, choices: Choices | None) -> Run:
+                def begin(given: Values | None, choices: Choices | None) -> Progress:
                     begun = first_state(
                         self.engine, jax.random.key(0), args, kwargs, given, choices
                     )
                     _refuse(begun[1])
-                    return Run(self.engine, *begun, _STEPS, tqdm(disable=True))
+                    return begin_climb(self.engine, *begun, _STEPS, Monitor(tqdm(disable=True)))
 
-                run = refine(begin, None, Run.warn_of_approximations)
-                self.state, self.seen = run.state, seen
+                finish = functools.partial(finish_with_the_bound, self.engine)
+                found = refine(begin, None, self.engine.options, finish)
+                self.state, self.seen = found.run.state, seen
         return self.state
 
     def __call__(self, *args: object, **kwargs: object) -> None:

@@ -7,16 +7,19 @@ finer one still is from the SDE, and how much finer the next has to be.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._bound import Options
+from .._hyper import Progress
 from .._model import Choices, Path, Values, columns_of, digest
-from .._warnings import ApproximationWarning, held_warnings, warn
+from .._warnings import ApproximationWarning, SINGWarning, held_warnings, warn
 from ..distributions import Cuts, cuts_at
+from .climb import climb, fitted
+from .finish import Finished
 from .given import shown_name
 from .inducing_points import better_points
-from .run import Run
 from .step_errors import StepErrors, step_errors
 
 _FIRST_LEVEL = 0.2  # the excess that the first refinement gives each step that counts in full
@@ -28,8 +31,8 @@ _NOISE = 0.06  # of the difference of two corrected estimates, likewise
 _MOST_REFINEMENT, _ROUNDS, _MOST_POINTS = 8.0, 7, 400_000
 _MOVES = 2  # of the inducing points; the model runs again for each
 _LEAST_GROWTH = 1.3  # of the points, for the change of the estimates to say anything
-Begin = Callable[[Any, Choices | None], Run]
-Finish = Callable[[Run], None]
+Begin = Callable[[Values | None, Choices | None], Progress]
+Finish = Callable[[Progress], Finished]
 
 
 class _Estimates(NamedTuple):
@@ -38,8 +41,8 @@ class _Estimates(NamedTuple):
     num_hypers: int  # these come first, and then the paths at their given times
 
 
-def _estimates(run: Run) -> _Estimates:
-    state, structure, chains = run.state, run.state.structure, run.fitted()[1]
+def _estimates(run: Progress) -> _Estimates:
+    state, structure, chains = run.state, run.state.structure, fitted(run)[1]
     means, sds = [np.zeros(0)], [np.zeros(0)]
     if run.learner.has_curvature:
         means = [
@@ -105,11 +108,11 @@ def _spread_evenly(cuts: Cuts, wanted: np.ndarray) -> Cuts:
     return cuts_at(counts, fractions)
 
 
-def _finer_grids(run: Run, level: float) -> dict[str, Cuts]:
+def _finer_grids(run: Progress, level: float) -> dict[str, Cuts]:
     """Sites that have one grid now, and may be joined, keep one."""
     choices, errors = (
         run.state.structure.choices,
-        step_errors(run.problem, *run.fitted(), jacobians=True),
+        step_errors(run.problem, *fitted(run), jacobians=True),
     )
     wanted: dict[int, np.ndarray] = {}
     for path in run.state.structure.paths:
@@ -137,9 +140,9 @@ def _moved(values: np.ndarray, path: Path, old: Choices, new: Choices) -> np.nda
     )
 
 
-def warm_start(run: Run, choices: Choices) -> Values:
+def warm_start(run: Progress, choices: Choices) -> Values:
     """The fit as ``init_params`` for a model with other choices."""
-    structure, (values, chains) = run.state.structure, run.fitted()
+    structure, (values, chains) = run.state.structure, fitted(run)
     given = {hyper.name: values[hyper.name] for hyper in structure.valued}
     for path in () if structure.minibatch else structure.paths:
         mean = _moved(np.asarray(chains[path.name].mean), path, structure.choices, choices)
@@ -147,7 +150,7 @@ def warm_start(run: Run, choices: Choices) -> Values:
     return given
 
 
-def _ties_on(old: Run, new: Run) -> dict[str, np.ndarray]:
+def _ties_on(old: Progress, new: Progress) -> dict[str, np.ndarray]:
     """The flags of rival modes, moved to another grid."""
     path, flags = old.state.structure.paths[0], next(iter(old.tied.values()), None)
     if flags is None:
@@ -165,22 +168,21 @@ def _size(grids: dict[str, Cuts]) -> int:
 
 
 class _Round(NamedTuple):
-    run: Run
-    warnings: list[tuple[str, Any]]
+    found: Finished
+    warnings: list[tuple[str, type[SINGWarning]]]
     estimates: _Estimates
     noisy: bool  # the bound's own error grows as the steps shrink, so the fit was corrected
 
 
-def _fit(run: Run, finish: Finish | None) -> _Round:
+def _fit(run: Progress, options: Options, other_starts: bool, finish: Finish | None) -> _Round:
     with held_warnings() as held:
-        run.converged = run.converged if run.losses else run.optimize()
+        run = run if run.losses else climb(run, options, other_starts)
         noisy = bool(run.slack) or any(path.noise_varies for path in run.state.structure.paths)
-        if noisy and finish is not None:
-            finish(run)
-    return _Round(run, held, _estimates(run), noisy and finish is not None)
+        found = finish(run) if noisy and finish is not None else Finished(run)
+    return _Round(found, held, _estimates(found.run), noisy and finish is not None)
 
 
-def _next_grids(run: Run, level: float, growth: float) -> tuple[dict[str, Cuts] | None, float]:
+def _next_grids(run: Progress, level: float, growth: float) -> tuple[dict[str, Cuts] | None, float]:
     """At ``level``, or at the first lower one that adds so many points; ``None`` if none does."""
     present = run.state.structure.choices.grids
     for _ in range(_ROUNDS):
@@ -190,22 +192,22 @@ def _next_grids(run: Run, level: float, growth: float) -> tuple[dict[str, Cuts] 
     return None, level
 
 
-def _refine_grids(begin: Begin, run: Run, finish: Finish) -> _Round:
-    run.restarts = 0
-    now, level, ratio, left = _fit(run, None), _FIRST_LEVEL, 1.0, np.inf
+def _refine_grids(begin: Begin, run: Progress, options: Options, finish: Finish) -> _Round:
+    now, level, ratio, left = _fit(run, options, False, None), _FIRST_LEVEL, 1.0, np.inf
     for number in range(_ROUNDS):
-        grids, lower = _next_grids(now.run, level * ratio, _LEAST_GROWTH if number else 0.0)
+        last = now.found.run
+        grids, lower = _next_grids(last, level * ratio, _LEAST_GROWTH if number else 0.0)
         ratio, level = lower / level, lower
         if grids is None:
             return now
         if _size(grids) > _MOST_POINTS:
             break
-        choices, before = now.run.state.structure.choices.replace(grids=grids), now.estimates
+        choices, before = last.state.structure.choices.replace(grids=grids), now.estimates
         with held_warnings():  # those of the first round, again
-            run = begin(warm_start(now.run, choices), choices)
+            run = begin(warm_start(last, choices), choices)
         if number:  # other starts were tried on the first accurate grid
-            run.restarts, run.tied = 0, _ties_on(now.run, run)
-        now = _fit(run, finish)
+            run = run._replace(tied=_ties_on(last, run))
+        now = _fit(run, options, not number, finish)
         if number:
             left = _shift(before, now.estimates, now.noisy) * ratio / (1 - ratio)
         if left < _ENOUGH:
@@ -221,11 +223,11 @@ def _refine_grids(begin: Begin, run: Run, finish: Finish) -> _Round:
     return now
 
 
-def _move_points(begin: Begin, run: Run) -> Run:
+def _move_points(begin: Begin, run: Progress, options: Options) -> Progress:
     for left in reversed(range(_MOVES + 1)):
         with held_warnings() as held:
-            run.converged = run.optimize()
-            if not left or (choices := better_points(run.problem, *run.fitted())) is None:
+            run = climb(run, options)
+            if not left or (choices := better_points(run.problem, *fitted(run))) is None:
                 break
             run = begin(warm_start(run, choices), choices)
     for warning in held:
@@ -233,17 +235,13 @@ def _move_points(begin: Begin, run: Run) -> Run:
     return run
 
 
-def refine(begin: Begin, init_params: Any, finish: Finish) -> Run:
-    """A finished run. ``begin(init_params, choices)`` starts one, and ``finish`` ends it."""
+def refine(begin: Begin, init_params: Values | None, options: Options, finish: Finish) -> Finished:
+    """``begin(init_params, choices)`` starts each climb, and ``finish`` follows the last."""
     run = begin(init_params, None)
-    run = _move_points(begin, run) if run.state.structure.choices.points else run
-    if run.state.structure.choices.revisable:
-        run, held, _, finished = _refine_grids(begin, run, finish)
-        for warning in held:
-            warn(*warning)
-        if finished:
-            return run
-    elif not run.losses:
-        run.converged = run.optimize()
-    finish(run)
-    return run
+    run = _move_points(begin, run, options) if run.state.structure.choices.points else run
+    if not run.state.structure.choices.revisable:
+        return finish(run if run.losses else climb(run, options))
+    found, held, _, is_finished = _refine_grids(begin, run, options, finish)
+    for warning in held:
+        warn(*warning)
+    return found if is_finished else finish(found.run)

@@ -18,6 +18,6 @@ from .learner import Iterate, Learner, stored, take_step
 from .marginal import collapsed_likelihood
 from .param_marginal import MARGINAL_LIMIT, in_priors, maximise_marginal
 from .paths_only import PathsOnly
-from .progress import SLOW_TOLERANCE, Progress
+from .progress import SLOW_TOLERANCE, Monitor, Progress
 from .quasi_newton import QuasiNewton
 from .tilt import Tilt

@@ -29,11 +29,10 @@ class EffectsOnly(PathsOnly):
         state, found = self._fit(problem, state)
         return state, -found.elbo
 
-    def climb(self, run: Progress) -> bool:
+    def climb(self, run: Progress) -> Progress:
         while run.left:
             state, found = self._fit(run.problem, run.state)
-            run.state = state.replace(step=state.step + 1)
-            run.record(-found.elbo)
+            run = run._replace(state=state.replace(step=state.step + 1)).recorded(-found.elbo)
             if np.all(found.converged) or not run.losses[-1] < min(run.losses[:-1], default=np.inf):
                 return run.settled(found)
-        return False
+        return run

@@ -85,7 +85,7 @@ class EM(Learner):
         factor, correction = _cool(problem, values | batch, state.relaxation, slope)
         return state.replace(search=search, relaxation=factor), loss + correction
 
-    def climb(self, run: Progress) -> bool:
+    def climb(self, run: Progress) -> Progress:
         structure, begun, level = run.state.structure, len(run.losses), False
         drawn, batches = self.guide is not None, structure.all_batches()
         noisy = drawn or structure.minibatch is not None
@@ -96,13 +96,13 @@ class EM(Learner):
         )
         first = len(run.losses)
         while run.left and not level:
-            if not np.isfinite(loss := run.step()) and not drawn:
-                run.stuck = (
+            run, loss = run.stepped()
+            if not np.isfinite(loss) and not drawn:
+                stuck = (
                     "The optimiser reached values where the model is not finite. Lower its rate."
                 )
-                run.record(run.losses[-1] if run.losses else np.inf)
-                return False
-            run.record(loss)
+                return run._replace(stuck=stuck).recorded(run.losses[-1] if run.losses else np.inf)
+            run = run.recorded(loss)
             begun = len(run.losses) if run.state.relaxation > 1 else begun
             level = has_levelled(np.array(run.losses[begun:]), shortest, noisy, size)
             level |= final and len(run.losses) - first >= handover and len(run.losses) > begun
@@ -115,11 +115,12 @@ class EM(Learner):
             solution, chains = solve_batch(
                 run.problem, values, run.state.chains, batch, 1e-4, MAX_INNER_STEPS
             )
-            run.state = run.state.replace(chains=chains)
+            run = run._replace(state=run.state.replace(chains=chains))
             totals.append(float(solution.elbo))
         if not drawn:
-            run.losses[-1] = -float(np.mean(totals) + self.values(run.problem, run.state)[1])
-        return level
+            loss = -float(np.mean(totals) + self.values(run.problem, run.state)[1])
+            run = run.with_last_loss(loss)
+        return run._replace(converged=bool(level))
 
     def is_near_optimum(self, run: Progress) -> bool:
         """A check on all the data, for a learner that no search can take over from."""

@@ -53,7 +53,7 @@ def newton_gain(collapsed: Collapsed, point: Point, guess: np.ndarray) -> tuple[
     return 0.5 * gradient @ np.linalg.solve(found.matrix, gradient), found.matrix
 
 
-def _by_bfgs(run: Progress, collapsed: Collapsed, point: Point) -> bool:
+def _by_bfgs(run: Progress, collapsed: Collapsed, point: Point) -> Progress:
     search = begin_search(collapsed, point, collapsed.fixed_chain_curvature(point))
     chains, values, stalled = point.solution.chains, [point.value], False
     while True:
@@ -61,37 +61,36 @@ def _by_bfgs(run: Progress, collapsed: Collapsed, point: Point) -> bool:
         if search.decrement < _GAIN / 10 or slow or not run.left or len(values) > 4 * _WINDOW:
             point = collapsed.at(search.position, chains, TIGHT)
             gain, curvature = newton_gain(collapsed, point, search.curvature)
-            _move(run, point)
+            run = _moved(run, point).with_last_loss(-point.value)
             if gain < _GAIN or (slow and stalled) or not run.left:
-                return bool(gain < (_GAIN if not stalled else _STALLED_GAIN))
+                return run._replace(converged=bool(gain < (_STALLED_GAIN if stalled else _GAIN)))
             search, chains = begin_search(collapsed, point, curvature), point.solution.chains
             values, stalled = [point.value], slow
         search, chains, _ = advance(collapsed, search, chains)
         values.append(float(search.value))
-        run.record(-values[-1])
+        run = run.recorded(-values[-1])
 
 
-def _move(run: Progress, point: Point) -> None:
-    run.state, run.losses[-1] = run.learner.placed(run.problem, run.state, point), -point.value
+def _moved(run: Progress, point: Point) -> Progress:
+    return run._replace(state=run.learner.placed(run.problem, run.state, point))
 
 
-def _by_limited_memory(run: Progress, collapsed: Collapsed, best: Point) -> bool:
+def _by_limited_memory(run: Progress, collapsed: Collapsed, best: Point) -> Progress:
     enough = min(_GAIN + _GAIN_A_VALUE * len(best.position), _MOST_GAIN)
     search, values = best_points(collapsed, best, _INNER), [best.value]
     while run.left and not _gain_left(values) < enough:
         best = next(search)
         values.append(best.value)
-        run.record(-best.value)
-        _move(run, best)
-    return _gain_left(values) < enough
+        run = _moved(run, best).recorded(-best.value)
+    return run._replace(converged=bool(_gain_left(values) < enough))
 
 
-def reach_optimum(run: Progress) -> bool:
+def reach_optimum(run: Progress) -> Progress:
     """Search on from where EM is, on all the data, until little is left to gain."""
     state = run.state.replace(relaxation=jnp.ones(()))
-    run.state, collapsed = state, Collapsed(run.problem, state.centred)
+    run, collapsed = run._replace(state=state), Collapsed(run.problem, state.centred)
     point = collapsed.at(run.learner.position(state), state.chains, _INNER)
     if not (np.isfinite(point.value) and np.isfinite(point.gradient).all()):  # type: ignore[arg-type]
-        return False
+        return run
     few = state.structure.num_coordinates <= NEWTON_LIMIT
     return (_by_bfgs if few else _by_limited_memory)(run, collapsed, point)

@@ -69,8 +69,8 @@ class Learner(abc.ABC):
         """One step, and its loss. It can be traced, and leaves the count of steps alone."""
 
     @abc.abstractmethod
-    def climb(self, run: Any) -> bool:
-        """Update until the stopping rule is met or the steps run out; return whether it was met."""
+    def climb(self, run: Any) -> Any:
+        """A ``Progress`` after updates, until the stopping rule is met or the steps run out."""
 
     @abc.abstractmethod
     def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:

@@ -30,15 +30,15 @@ def _far(found: Solution) -> bool:
     return bool(np.max(found.decrement) > SLOW_TOLERANCE)
 
 
-def _refine(run: Progress) -> None:
-    """Go on under rules that are fine enough."""
+def _refined(run: Progress) -> Progress:
+    """To go on under rules that are fine enough."""
     while run.may_refine and not run.slack:
         check = check_quadrature(run.problem, *run.here())
         if not check.too_large or check.finer is None:
             break
-        run.adopt(check.finer)
-        run.state = run.state.replace(step_sizes=jnp.ones_like(run.state.step_sizes))
-    run.latest = None
+        run = run.under(check.finer)
+        run = run._replace(state=run.state.replace(step_sizes=jnp.ones_like(run.state.step_sizes)))
+    return run._replace(latest=None)
 
 
 class PathsOnly(Learner):
@@ -57,9 +57,8 @@ class PathsOnly(Learner):
             found.elbo
         )
 
-    def climb(self, run: Progress) -> bool:
-        run.latest = None
-        per_call = 1 if callable(self.step_size) else 4
+    def climb(self, run: Progress) -> Progress:
+        run, per_call = run._replace(latest=None), 1 if callable(self.step_size) else 4
         review = len(run.losses) + _PATIENCE
         while True:
             state, fixed = run.state, self.fixed(run.state.step)
@@ -79,17 +78,16 @@ class PathsOnly(Learner):
             )
             taken = int(found.steps)
             step = jax.device_put(np.asarray(state.step) + taken)
-            run.state = state.replace(chains=found.chains, step_sizes=found.step_sizes, step=step)
-            run.record(*-np.asarray(found.history)[:taken] if taken else [-float(found.elbo)])
+            state = state.replace(chains=found.chains, step_sizes=found.step_sizes, step=step)
+            losses = -np.asarray(found.history)[:taken] if taken else [-float(found.elbo)]
+            run = run._replace(state=state).recorded(*losses)
             if not run.left and state.structure.conjugate:  # its steps do not look ahead
                 found = solve(run.problem, {}, found.chains, tolerance, 0, fixed=fixed)
             if np.all(found.finished):
-                run.latest = found
-                return run.settled(found)
+                return run._replace(latest=found).settled(found)
             if not run.left:
-                return False
+                return run
             if len(run.losses) >= review and _far(found):
-                review = len(run.losses) + _PATIENCE
-                _refine(run)
+                run, review = _refined(run), len(run.losses) + _PATIENCE
             per_call = 1 if callable(self.step_size) else min(2 * per_call, HISTORY)
             del state, found

@@ -13,6 +13,7 @@ from .._bound import check_quadrature
 from .._jax import has_tracers
 from .._model import (
     Problem,
+    Structure,
     Survey,
     Values,
     explain,
@@ -59,7 +60,7 @@ class QuasiNewton(Learner):
         )
         return state.replace(search=search, chains=chains, effects=effects), -search.value
 
-    def climb(self, run: Progress) -> bool:
+    def climb(self, run: Progress) -> Progress:
         return _find_mode(run, self)
 
     def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
@@ -86,11 +87,12 @@ class QuasiNewton(Learner):
         return measure_curvature(collapsed, mode, known, free).matrix
 
 
-def _remeasure(
-    run: Progress, collapsed: Collapsed, full: bool, steps: int = MAX_INNER_STEPS
-) -> Point:
-    """Begin the search anew at its position, with the curvature measured if ``full``."""
-    search = run.state.search
+def _remeasured(
+    run: Progress, learner: QuasiNewton, full: bool, rough: bool = False
+) -> tuple[Progress, Point]:
+    """With the search begun anew at its position, and the curvature measured if ``full``."""
+    search, collapsed = run.state.search, learner.collapsed(run.problem, run.state)
+    steps = collapsed.rough_steps if rough else MAX_INNER_STEPS
     point = collapsed.at(search.position, run.state.chains, TIGHT if full else 1e-3, steps=steps)
     curvature, escape = np.asarray(search.curvature), None
     if collapsed.held is not None:
@@ -106,16 +108,12 @@ def _remeasure(
         escape = escape * np.copysign(1, escape @ np.asarray(point.gradient))
         escape /= max(1.0, np.max(np.abs(escape) / collapsed.reach(point.position)))
         search = search._replace(trial=search.position + escape, decrement=np.float64(1e-2))
-    run.state = run.state.replace(search=search).at(point)
-    run.latest = point.solution if point.solution.effects is None else None
-    return point
+    latest = point.solution if point.solution.effects is None else None
+    return run._replace(state=run.state.replace(search=search).at(point), latest=latest), point
 
 
-def _find_mode(run: Progress, learner: QuasiNewton) -> bool:
-    def here() -> Collapsed:
-        return learner.collapsed(run.problem, run.state)
-
-    _remeasure(run, here(), False, here().rough_steps)
+def _find_mode(run: Progress, learner: QuasiNewton) -> Progress:
+    run = _remeasured(run, learner, False, rough=True)[0]
     first = run.state
     size = len(first.search.position)
     small = size <= NEWTON_LIMIT
@@ -123,33 +121,32 @@ def _find_mode(run: Progress, learner: QuasiNewton) -> bool:
     tolerance = _SEARCH_TOLERANCE * size * (1 if small else np.clip(points / 2, 100, 10_000))
     window, since, confirmed = 4 if small else 10, 0, -np.inf
     while run.left:
-        run.record(run.step())
-        since += 1
+        run, loss = run.stepped()
+        run, since = run.recorded(loss), since + 1
         search = run.state.search
         if _hierarchy_collapses(run, first):
             free = standardize(run.problem, first.search.position)[0]
             blank = Search.blank(flatten(first.structure.hypers, free))
             state = first.replace(centred=jax.device_put(np.False_), step=run.state.step)
-            run.state = learner.begin(run.problem, state.replace(search=blank))
-            return _find_mode(run, learner)
-        if _outruns_its_rule(run):
-            return _find_mode(run, learner)
+            state = learner.begin(run.problem, state.replace(search=blank))
+            return _find_mode(run._replace(state=state), learner)
+        if (finer := _finer_rules(run)) is not None:
+            return _find_mode(run.under(finer), learner)
         slow = since > window and run.losses[-window - 1] - run.losses[-1] < 10 * tolerance
         if slow or (small and float(search.decrement) < tolerance):
-            point = _remeasure(run, here(), small)
+            run, point = _remeasured(run, learner, small)
             decrement = float(run.state.search.decrement)
             spent = not small or point.value - confirmed < 100 * tolerance
             if decrement < tolerance or (slow and spent):
                 return _at_peak(run, point, decrement if small else 0.0)
             since, confirmed = 0, point.value
         elif small and since >= max(10, 2 * size):
-            _remeasure(run, here(), True)
-            since = 0
-    return False
+            run, since = _remeasured(run, learner, True)[0], 0
+    return run
 
 
-def _outruns_its_rule(run: Progress) -> bool:
-    """Refine the expectations once their error exceeds the search's recent gain.
+def _finer_rules(run: Progress) -> Structure | None:
+    """For the expectations, once their error exceeds the search's recent gain.
 
     A search that went on would climb that error, towards drifts that the rule cannot resolve.
     """
@@ -159,25 +156,23 @@ def _outruns_its_rule(run: Progress) -> bool:
         or not run.state.structure.rules()
         or run.problem.layout.slack
     ):
-        return False
+        return None
     check = check_quadrature(run.problem, *run.here())
     gain = run.losses[-_REVIEW // 2] - run.losses[-1]
-    if not check.too_large or check.finer is None or abs(check.error) < max(gain, 1.0):
-        return False
-    run.adopt(check.finer)
-    return True
+    return check.finer if check.too_large and abs(check.error) >= max(gain, 1.0) else None
 
 
-def _at_peak(run: Progress, point: Point, decrement: float) -> bool:
+def _at_peak(run: Progress, point: Point, decrement: float) -> Progress:
     if decrement > 0.1:
         names = per_coordinate(run.state.structure, "name")
         search: Any = run.state.search
         pull = np.abs(search.gradient) / np.sqrt(np.diag(search.curvature))
-        run.stuck = (
-            f"The bound still rises along '{names[np.argmax(pull)]}', but no step finds a higher "
-            "value. Give that site a constraint or a firmer prior, or a better starting value."
+        stuck = (
+            f"The bound still rises along '{names[np.argmax(pull)]}', but no step finds a "
+            "higher value. Give that site a constraint or a firmer prior, or a better starting "
+            "value."
         )
-        return False
+        return run._replace(stuck=stuck)
     return run.settled(point.solution)
 
 

@@ -83,3 +83,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
+
+    def as_stated(self) -> Problem:
+        """Without what only a search is meant to see."""
+        return self.replace(penalty=np.float64(1.0), holding=np.False_)

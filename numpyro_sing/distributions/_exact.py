@@ -79,5 +79,6 @@ def discretize(
     # Two levels of skipping keep both the idle work and the gradient's memory small.
     levels = jnp.arange(_MAX_DOUBLINGS, dtype=scaled.dtype).reshape(-1, 5)
     parts: tuple[Array, ...] = (matmul(scaled, integral), integral * step, covariance * step)
-    (change, integral, covariance), _ = jax.lax.scan(jax.checkpoint(many), parts, levels)
+    parts = jax.lax.scan(jax.checkpoint(many), parts, levels)[0]
+    change, integral, covariance = parts
     return change, integral, jnp.where(doublings > _MAX_DOUBLINGS, jnp.nan, covariance)
