@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ._correction import Status
 from ._fit import (
@@ -142,7 +142,7 @@ class SINGResult:
             self._fit, dict(self.params), self.losses.copy(), self.converged, self.diagnostics
         )
 
-    def __deepcopy__(self, memo: Any) -> SINGResult:
+    def __deepcopy__(self, memo: object) -> SINGResult:
         return self.__copy__()
 
     def __repr__(self) -> str:
@@ -238,9 +238,9 @@ class SINGResult:
         future_times: Any,
         num_samples: int,
         *,
-        inputs: Any = None,
-        forcing: Any = None,
-        jumps: Any = None,
+        inputs: PyTree = None,
+        forcing: PyTree = None,
+        jumps: PyTree = None,
         unit: str | None = None,
         origin: Any = None,
     ) -> dict[str, Array]:

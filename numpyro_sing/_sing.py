@@ -94,7 +94,7 @@ class SING:
         model: Callable[..., Any],
         guide: Callable[..., Any] | None = None,
         optim: Any = None,
-        *loss: Any,
+        *loss: object,
         step_size: float | Callable[[Any], Any] | None = None,
         expectation: str | None = None,
         num_nodes: int | None = None,
@@ -103,7 +103,7 @@ class SING:
         optim_steps: int | None = None,
         devices: Any = None,
         num_particles: int | None = None,
-        **static_kwargs: Any,
+        **static_kwargs: object,
     ) -> None:
         named = None if takes(model, "loss") else static_kwargs.get("loss")
         if loss or any(isinstance(given, ELBO) for given in (guide, optim, named)):
@@ -167,7 +167,7 @@ class SING:
         self._remember(Fit(self._engine, problem, state))
         return state
 
-    def update(self, state: SINGState, *args: Any, **kwargs: Any) -> tuple[SINGState, Array]:
+    def update(self, state: SINGState, *args: object, **kwargs: object) -> tuple[SINGState, Array]:
         """Take one step, and return the new state and its loss. It can be jitted.
 
         The step is a natural-gradient step on the paths or, if there are hyperparameters, one step
@@ -184,11 +184,13 @@ class SING:
             self._remember(Fit(self._engine, problem, state))
         return state, narrow(loss)
 
-    def stable_update(self, state: SINGState, *args: Any, **kwargs: Any) -> tuple[SINGState, Array]:
+    def stable_update(
+        self, state: SINGState, *args: object, **kwargs: object
+    ) -> tuple[SINGState, Array]:
         """The same as ``update``, which never moves to a state whose loss is not finite."""
         return self.update(state, *args, **kwargs)
 
-    def evaluate(self, state: SINGState, *args: Any, **kwargs: Any) -> Array:
+    def evaluate(self, state: SINGState, *args: object, **kwargs: object) -> Array:
         """The loss of ``state``: minus the ELBO, with every constant.
 
         For other data than those of a finished run, sampled sites are held at their mode.
@@ -212,7 +214,7 @@ class SING:
         progress_bar: bool = True,
         stable_update: bool = False,
         init_state: SINGState | None = None,
-        init_params: Any = None,
+        init_params: Values | None = None,
         **kwargs: Any,
     ) -> SINGResult:
         """Update until convergence, check the fit, and infer the sampled hyperparameters.
@@ -266,7 +268,7 @@ class SING:
         self.last_result = SINGResult(fit, self._remember(fit), losses, run.converged, diagnostics)
         return self.last_result
 
-    def load(self, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> SINGResult:
+    def load(self, path: str | os.PathLike[str], *args: object, **kwargs: object) -> SINGResult:
         """Open a file written by ``result.save``, given the same model and arguments."""
         with float64():
             saved = load_fit(path, self._engine, args, self._keywords(kwargs))

@@ -56,7 +56,7 @@ def latent_sde(
     method: str | None = None,
     obs: Data | None = None,
     support: object = None,
-    max_step: Any = None,
+    max_step: Data | None = None,
     accumulate: int | Sequence[int] | None = None,
     jumps: Data | None = None,
 ) -> Float[Array, "*batch T D"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .._jax import compiled, split_trials
 from .._model import Path, PathKind, Problem, Reading, TermKind, Values, constant_terms, read
 from ..chain import Chain, entropy
+from ..distributions import Dynamics
 from .gp_statistics import Inducing, best_inducing, gp_statistics, transition_integrand
 from .likelihood import attribute, expect_joint, expect_local, expect_quadratic
 from .targets import Target, join
@@ -49,7 +50,12 @@ def _drift_posteriors(problem: Problem, reading: Reading, chains: Chains) -> dic
 
 
 def _prior(
-    problem: Problem, path: Path, sde: Any, chain: Chain, inducing: Inducing | None, gradient: bool
+    problem: Problem,
+    path: Path,
+    sde: Dynamics,
+    chain: Chain,
+    inducing: Inducing | None,
+    gradient: bool,
 ) -> tuple[Array, Target | None]:
     """A path's entropy and expected transitions."""
     valid = sde.real_points

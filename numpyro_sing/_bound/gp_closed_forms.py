@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +14,11 @@ from jaxtyping import Array
 
 from ..chain import matmul
 from ..chain.linalg import cholesky, log_diagonal, matvec
-from ..distributions import Dynamics
+from ..distributions import Dynamics, Steps
 from .transitions import Pair, noise_precision
 
 
-def _moments(sde: Dynamics, pair: Pair, item: Any) -> tuple[Array, Array, Array]:
+def _moments(sde: Dynamics, pair: Pair, item: Steps) -> tuple[Array, Array, Array]:
     """With d the increment less the forcing and k the kernel's basis: E[d dᵀ], E[d kᵀ], E[k kᵀ]."""
     covariance, turn = matmul(pair.root, pair.root.T), pair.gain - jnp.eye(len(pair.mean))
     first, slope, second = sde.drift.kernel.expectations(pair.before, covariance, sde.drift.points)
@@ -30,7 +29,9 @@ def _moments(sde: Dynamics, pair: Pair, item: Any) -> tuple[Array, Array, Array]
     return square, mean[:, None] * first + matvec(with_state, slope).T, second
 
 
-def closed_form_sums(sde: Dynamics, pairs: Pair, items: Any, counted: Array) -> tuple[Array, Array]:
+def closed_form_sums(
+    sde: Dynamics, pairs: Pair, items: Steps, counted: Array
+) -> tuple[Array, Array]:
     """The Gram matrix and the information of the ``counted`` transitions, not yet whitened."""
     _, cross, second = jax.vmap(lambda pair, item: _moments(sde, pair, item))(pairs, items)
     precision = noise_precision(sde, pairs.mean[0], None)
@@ -45,7 +46,7 @@ def closed_form_integrand(sde: Dynamics, excess: Array, relaxation: Array) -> Ca
     quadratic = weights.T @ precision @ weights + excess
     prior = jnp.trace(precision) * drift.kernel.diagonal(origin)
 
-    def expectation(pair: Pair, item: Any, _: Array) -> Array:
+    def expectation(pair: Pair, item: Steps, _: Array) -> Array:
         square, cross, second = _moments(sde, pair, item)
         dt, span = item.dt[0] * relaxation
         squares = jnp.sum(precision * square) - 2 * dt * jnp.sum(precision @ weights * cross)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._model import Path
@@ -47,7 +48,7 @@ def _seen_by(matrix: Array | None, precision: Array) -> Array:
 
 
 def gp_statistics(
-    sde: Dynamics, path: Path, chain: Chain, active: Array, strength: Array, mesh: Any
+    sde: Dynamics, path: Path, chain: Chain, active: Array, strength: Array, mesh: Mesh | None
 ) -> tuple[Array, Array]:
     """The precision ``(D, M, D, M)`` and information ``(D, M)`` that a path adds.
 
@@ -57,13 +58,13 @@ def gp_statistics(
     drift, weights, dim = sde.gp, path.drift_rule.table()[1], sde.gp.points.shape[1]
     varies, analytic = _weight_varies(sde), path.drift_rule.kind == "analytic"
 
-    def parts(pair: Pair, item: Any, node: Array) -> tuple[Array, ...]:
+    def parts(pair: Pair, item: Steps, node: Array) -> tuple[Array, ...]:
         x, increment = pair.at(node)
         (known, matrix, at), precision = gp_step(sde, x, item), noise_precision(sde, x, item)
         pull = jnp.sum(precision * (increment - item.dt * known), -1)
         return at, pull if matrix is None else matvec(matrix.T, pull), _seen_by(matrix, precision)
 
-    def chunk(pairs: Pair, items: Any, nodes: Array, counted: Array) -> tuple[None, Any]:
+    def chunk(pairs: Pair, items: Steps, nodes: Array, counted: Array) -> tuple[None, Any]:
         if analytic:
             return None, closed_form_sums(sde, pairs, items, counted)
         x, pull, precision = at_nodes(parts, pairs, items, nodes)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 
 from .._model import Path, PathKind, Problem, Structure, Term, TermKind
 from .rules import KINDS, Rule, choose_rule, for_drift, for_joint_paths
@@ -19,7 +20,7 @@ class Options(NamedTuple):
     expectation: str | None = None
     num_nodes: int | None = None
     parallel: bool | None = None
-    mesh: Any = None
+    mesh: Mesh | None = None
     num_particles: int | None = None
     effects: bool = False  # sites with values for each trial may be integrated out
 
@@ -101,8 +102,8 @@ def plan(structure: Structure, options: Options) -> Structure:
         size = options.num_nodes if options.expectation == "monte_carlo" else None
         dim, points = sum(path.dim for path in paths), max(path.points for path in paths)
         joint_rule = for_joint_paths(size, dim, points)
-    settings = {"joint_rule": joint_rule, "parallel": options.parallel, "mesh": options.mesh}
-    return dataclasses.replace(structure, paths=paths, terms=tuple(terms), **settings)
+    structure = dataclasses.replace(structure, parallel=options.parallel, mesh=options.mesh)
+    return dataclasses.replace(structure, paths=paths, terms=tuple(terms), joint_rule=joint_rule)
 
 
 def without_rules(problem: Problem) -> Problem:

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
 
 from .._jax import map_chunks, on_shares
 from .._model import Path
 from ..chain import MAX_UNROLLED, Chain, matmul, previous
 from ..chain.linalg import cholesky, invert_lower, log_diagonal, matvec, transpose
-from ..distributions import Dynamics
+from ..distributions import Dynamics, Steps
 from .targets import Edge, Target, blocks, join
 
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
@@ -37,7 +38,7 @@ def linear_steps(
 
         return flat(change, 2), flat(offset, 1), factor(flat(covariance, 2))
 
-    def euler(item: Any) -> tuple[Array, Array, Array]:
+    def euler(item: Steps) -> tuple[Array, Array, Array]:
         origin, dt = jnp.zeros(dim), item.dt[0]
         root = sde.noise_root(origin, item)
         root = root * jnp.eye(dim) if root.ndim == 1 else root
@@ -99,7 +100,7 @@ def over_edges(
     path: Path,
     chain: Chain,
     active: Array,
-    mesh: Any,
+    mesh: Mesh | None,
     then: Callable[[Any, Array], Any] = lambda each, active: each,
 ) -> tuple[Any, Any]:
     """Apply ``function(pairs, items, nodes, counted)`` to cache-sized chunks of all transitions.
@@ -109,7 +110,7 @@ def over_edges(
     rule = path.drift_rule
     assert rule is not None
 
-    def chunk(rows: Any, fresh: Array) -> tuple[Any, Any]:
+    def chunk(rows: PyTree, fresh: Array) -> tuple[Any, Any]:
         before, covariance, (mean, gain, scale), items, index, active = rows
         noise = matmul(scale, transpose(scale))
         pairs = Pair(before, mean, cholesky(covariance), gain, noise)
@@ -120,7 +121,7 @@ def over_edges(
     most = min(nodes // rule.total, _CHUNK_NUMBERS // (path.dim * (rule.total + path.dim)))
     most = _CHUNK_NUMBERS // path.closed_form**2 if rule.kind == "analytic" else most
 
-    def trials(rows: Any, real: Array) -> tuple[Any, Any]:
+    def trials(rows: PyTree, real: Array) -> tuple[Any, Any]:
         chain, items, index, active = rows
         earlier = previous(chain.mean), previous(chain.covariance, -3)
         rows = (*earlier, chain[:3], items, index, active & real[:, None])
@@ -134,7 +135,7 @@ def over_edges(
 
 
 def at_nodes(
-    function: Callable[[Pair, Any, Array], Any], pairs: Pair, items: Any, nodes: Array
+    function: Callable[[Pair, Any, Array], Any], pairs: Pair, items: Steps, nodes: Array
 ) -> Any:
     """Map ``function(pair, item, node)`` to results of shape ``(K, edges, ...)``."""
     shared = nodes.shape[1] == 1
@@ -178,7 +179,7 @@ def at_one_node(
 ) -> Callable[[Pair, Any, Array], Array]:
     """The integrand. ``uncertainty(x, item)`` is tr(Σ⁻¹ Cov f(x)) of a random drift."""
 
-    def log_density(pair: Pair, item: Any, node: Array) -> Array:
+    def log_density(pair: Pair, item: Steps, node: Array) -> Array:
         x, increment = pair.at(node)
         dt = item.dt[0]
         residual = increment - relaxation[0] * dt * sde.velocity(x, item)
@@ -207,13 +208,13 @@ def expect_general(
     chain: Chain,
     active: Array,
     gradient: bool,
-    mesh: Any,
+    mesh: Mesh | None,
 ) -> tuple[Array, Target | None]:
     """Sum ``log_density(pair, item, node)`` over the nodes of the path's rule."""
     assert path.drift_rule is not None
     weights = path.drift_rule.table()[1]
 
-    def chunk(pairs: Pair, items: Any, nodes: Array, _: Array) -> tuple[Any, None]:
+    def chunk(pairs: Pair, items: Steps, nodes: Array, _: Array) -> tuple[Any, None]:
         def expectation(pairs: Pair) -> Array:
             return jnp.sum(weights[:, None] * at_nodes(log_density, pairs, items, nodes), 0)
 
@@ -224,7 +225,7 @@ def expect_general(
         edge = Edge(by.mean, by.before, *blocks(pairs.root, pairs.gain, by.root, by.gain, by.noise))
         return (value, edge), None
 
-    def joined(each: Any, active: Array) -> tuple[Array, Target | None]:
+    def joined(each: PyTree, active: Array) -> tuple[Array, Target | None]:
         return each[0], join(each[1], active) if gradient else None
 
     return over_edges(chunk, sde, path, chain, active, mesh, joined)[0]

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from scipy.linalg import solve_triangular
 
 from .._bound import Chains, Inducing, gp_step
@@ -95,7 +95,7 @@ def drift_information(problem: Problem, values: Values, chains: Chains, means: V
         precision = stand_ins(problem, values, path, sde.real_points, chain)[1]
         real = jnp.ones(chain.mean.shape[:2], bool) if sde.valid is None else sde.real_points
 
-        def add(total: Array, rows: Any, sde: Dynamics = sde) -> tuple[Array, None]:
+        def add(total: Array, rows: PyTree, sde: Dynamics = sde) -> tuple[Array, None]:
             return total + _one_trial(sde, rows), None
 
         start = found.get(path.gp, jnp.zeros((sde.gp.whitened.size,) * 2))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro.infer.hmc import hmc
 
 from .._bound import Chains
@@ -22,7 +22,7 @@ _TOLERANCE = 1e-4  # nats, for the chains
 
 @compiled("adapt")
 def _chain(
-    problem: Problem, parts: Any, chains: Chains, frame: Any, key: Array, *, adapt: bool
+    problem: Problem, parts: PyTree, chains: Chains, frame: Any, key: Array, *, adapt: bool
 ) -> tuple[Array, Array]:
     (centred, tilt, effects), (origin, axes, covariance) = parts, frame
     collapsed = Collapsed(problem, centred, tilt=tilt, effects=effects)

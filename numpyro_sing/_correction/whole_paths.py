@@ -6,12 +6,11 @@ The estimate is unbiased, but of use only while the bound is within a nat or two
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._bound import Chains, Inducing, entries_at
 from .._jax import compiled, mirrored_normals, stream, uniform
@@ -24,7 +23,7 @@ _DEAD = -1e30  # the log weight where the model is not finite; unlike -inf, it c
 
 
 def _log_weight(
-    problem: Problem, values: Values, chains: Chains, inducing: dict[str, Inducing], noise: Any
+    problem: Problem, values: Values, chains: Chains, inducing: dict[str, Inducing], noise: Values
 ) -> tuple[Array, Values]:
     structure, sdes = problem.structure, read(problem, values).sdes
     valid: Values = {name: sde.real_points for name, sde in sdes.items()}
@@ -57,7 +56,7 @@ def weigh_whole_paths(
     values: Values,
     chains: Chains,
     inducing: dict[str, Inducing],
-    seed: Any,
+    seed: ArrayLike,
     rounds: Array,
 ) -> tuple[Array, Values]:
     """The log of the mean weight of ``rounds`` sets of draws, and one draw chosen by weight."""

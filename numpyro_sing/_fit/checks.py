@@ -13,6 +13,7 @@ from .._jax import compiled
 from .._model import PathKind, Problem, Structure, Values, read
 from .._warnings import ApproximationWarning, warn
 from ..chain.linalg import cholesky, log_diagonal
+from ..distributions import Dynamics, Steps
 
 _MAX_NOISE_GAP = 2.0  # nats a trial
 
@@ -25,7 +26,12 @@ def _noise_gaps(problem: Problem, values: Values, chains: Chains) -> dict[str, A
         sde = read(problem, values).sdes[path.name]
 
         def chunk(
-            pairs: Any, items: Any, nodes: Array, counted: Array, sde: Any = sde, path: Any = path
+            pairs: Any,
+            items: Steps,
+            nodes: Array,
+            counted: Array,
+            sde: Dynamics = sde,
+            path: Any = path,
         ) -> Any:
             weights = path.drift_rule.table()[1][:, None]
             each = at_nodes(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._bound import Options, plan, with_rules
 from .._hyper import can_search_over
@@ -140,7 +140,7 @@ class Earlier(NamedTuple):
     rules: dict[str, Any]
     choices: Choices
     scaffolds: Values
-    slack: Any
+    slack: ArrayLike
     passing: tuple[Passing, ...] = tuple(Passing)
 
     def check(self, structure: Structure, kinds: bool = True) -> Values:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._bound import Chains, Need, Options, needs, with_few_nodes, without_closed_forms
 from .._jax import compiled, mirrored_normals
@@ -45,7 +46,7 @@ def can_correct(structure: Structure, options: Options) -> bool:
     return options.num_particles != 0 and not structure.minibatch and obstacle(structure) is None
 
 
-def with_scaffolds(problem: Problem, changes: Values, slack: Any = False) -> Problem:
+def with_scaffolds(problem: Problem, changes: Values, slack: ArrayLike = False) -> Problem:
     """A change to ``None`` takes a path's scaffold away."""
     scaffolds = {
         n: own for n, own in (problem.layout.scaffolds | changes).items() if own is not None
@@ -75,7 +76,7 @@ def with_floors(problem: Problem, outlines: dict[str, Outline]) -> Problem:
 
 
 @compiled(brief=True)
-def _simulate(problem: Problem, values: Values, firsts: Values, seed: Any) -> Values:
+def _simulate(problem: Problem, values: Values, firsts: Values, seed: ArrayLike) -> Values:
     sdes, found = read(problem, values).sdes, {}
     for name, first in firsts.items():
         sde = sdes[name]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._bound import Chains, without_rules
 from .._jax import compiled, map_chunks
@@ -109,7 +109,7 @@ def _errors(
             if (sde := parts[name]).method != "euler":
                 continue
 
-            def chunk(rows: Any, _: Array, sde: Dynamics = sde) -> tuple[Any, None]:
+            def chunk(rows: PyTree, _: Array, sde: Dynamics = sde) -> tuple[Any, None]:
                 excess, change = jax.vmap(partial(_step_error, sde))(*rows)
                 return (excess, change if jacobians else None), None
 

@@ -7,11 +7,13 @@ which needs no compiling, unless the caller is tracing.
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._bound import Chains
 from .._jax import has_tracers
@@ -21,9 +23,9 @@ MAX_FAILURES = 12  # refusals in a row, which shorten a step at least 4,000 time
 
 
 class Search(NamedTuple):
-    position: Any
+    position: ArrayLike
     value: Any
-    gradient: Any
+    gradient: ArrayLike
     curvature: Any  # an estimate of minus the Hessian
     trial: Any  # the next position to try
     decrement: Any  # twice the gain that the estimate still expects
@@ -36,7 +38,14 @@ class Search(NamedTuple):
         return cls(position, zero, position, square, position, zero, zero, zero)
 
 
-def _aim(xp: Any, position: Any, value: Any, gradient: Any, curvature: Any, reach: Any) -> Search:
+def _aim(
+    xp: ModuleType,
+    position: ArrayLike,
+    value: Any,
+    gradient: ArrayLike,
+    curvature: ArrayLike,
+    reach: ArrayLike,
+) -> Search:
     def newton(matrix: Any) -> Any:
         unit = xp.sqrt(xp.diag(matrix))
         scaled = matrix / xp.outer(unit, unit) + 1e-13 * xp.eye(len(unit))
@@ -58,7 +67,7 @@ def _aim(xp: Any, position: Any, value: Any, gradient: Any, curvature: Any, reac
     )
 
 
-def _updated(xp: Any, curvature: Any, step: Any, change: Any) -> Any:
+def _updated(xp: ModuleType, curvature: ArrayLike, step: Any, change: ArrayLike) -> Any:
     """The BFGS update, with Powell's damping to keep it positive definite."""
     bent = curvature @ step
     old, new = step @ bent, step @ change
@@ -89,7 +98,7 @@ def advance(collapsed: Collapsed, search: Search, chains: Chains) -> tuple[Searc
         steps=(collapsed.rough_steps * patience).clip(max=MAX_INNER_STEPS),
     )
     traced = has_tracers(point.elbo)
-    xp: Any = jnp if traced else np
+    xp: ModuleType = jnp if traced else np
     found = (search, point.elbo, point.log_jacobian, point.gradient)
     search, elbo, log_jacobian, gradient = jax.tree.map(xp.asarray, found)
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._bound import Chains, slope
 from .._model import Problem, Structure, Values, per_coordinate, pull_back, to_values
@@ -60,8 +61,8 @@ class Point(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Collapsed:
     problem: Problem
-    centred: Any
-    fixed: Any = 0.0
+    centred: ArrayLike
+    fixed: ArrayLike = 0.0
     tilt: Tilt | None = None  # which ``at`` adds to the log Jacobian
     effects: Gaussians | None = None  # from which those of the random effects start
     held: Any = None  # a position, and flags for the coordinates that stay there
@@ -76,10 +77,10 @@ class Collapsed:
         self,
         position: Any,
         chains: Chains,
-        tolerance: Any,
+        tolerance: ArrayLike,
         *,
         gradient: bool = True,
-        steps: Any = MAX_INNER_STEPS,
+        steps: ArrayLike = MAX_INNER_STEPS,
     ) -> Point:
         """Maximise over the chains, starting from ``chains``."""
         offset: Any = 0.0 if self.held is None else (position - self.held[0]) * self.held[1]
@@ -121,7 +122,7 @@ class Collapsed:
         """With the random effects starting from those of ``point``."""
         return dataclasses.replace(self, effects=point.solution.effects)
 
-    def gradient(self, position: Any, solution: Solution) -> np.ndarray:
+    def gradient(self, position: ArrayLike, solution: Solution) -> np.ndarray:
         """The gradient with the chains and the random effects held at ``solution``."""
         values, chains = to_values(self.problem, position, self.centred)[0], solution.chains
         if solution.effects is not None:
@@ -134,9 +135,9 @@ class Collapsed:
             by_value = slope(self.problem, values | batch, chains, solution.inducing)
         return np.asarray(pull_back(self.problem, position, self.centred, by_value))
 
-    def reach(self, position: Any) -> Any:
+    def reach(self, position: ArrayLike) -> Any:
         """How far one step may move each coordinate: bounded ones are on a log scale."""
-        xp: Any = jax.numpy if isinstance(position, jax.core.Tracer) else np
+        xp: ModuleType = jax.numpy if isinstance(position, jax.core.Tracer) else np
         bounded = per_coordinate(self.problem.structure, "bounded")
         return xp.where(bounded, 2.0, xp.maximum(2.0, xp.abs(xp.asarray(position))))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.optim import optax_to_numpyro
 
 from .._bound import active_steps, evaluate
@@ -54,7 +54,9 @@ class EM(Learner):
         values, jacobians, _ = constrain(problem, problem.structure.hypers, free, True, {})
         return values, sum(jacobians.values(), jnp.zeros(()))
 
-    def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
+    def values(
+        self, problem: Problem, state: Any, key: ArrayLike | None = None
+    ) -> tuple[Values, Any]:
         key = state.rng_key if key is None else key
         return _constrained(problem, self.optim.get_params(state.search), key, learner=self)
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._bound import Chains
 from .._model import Problem, Structure, Survey, Values
@@ -73,7 +73,9 @@ class Learner(abc.ABC):
         """A ``Progress`` after updates, until the stopping rule is met or the steps run out."""
 
     @abc.abstractmethod
-    def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
+    def values(
+        self, problem: Problem, state: Any, key: ArrayLike | None = None
+    ) -> tuple[Values, Any]:
         """The current hyperparameters, and what is added to the ELBO at them in the objective."""
 
     def central_values(self, problem: Problem, state: Any) -> Values:
@@ -104,7 +106,7 @@ class Learner(abc.ABC):
         """The state with its hyperparameters and chains moved to ``point``."""
         return state.at(point)
 
-    def forget(self, search: Any, stale: Any) -> Any:
+    def forget(self, search: Any, stale: ArrayLike) -> Any:
         """Drop what was learned of the objective if it is ``stale``, which may be traced."""
         return search
 

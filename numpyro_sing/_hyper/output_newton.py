@@ -7,12 +7,11 @@ formula for any other likelihood.
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._bound import Chains, evaluate
 from .._model import PathKind, Problem, Structure, Values, constrain
@@ -29,7 +28,12 @@ def output_sites(structure: Structure) -> tuple[str, ...]:
 
 
 def newton_step(
-    problem: Problem, free: Values, last_move: Values, batch: Values, chains: Chains, share: Any
+    problem: Problem,
+    free: Values,
+    last_move: Values,
+    batch: Values,
+    chains: Chains,
+    share: ArrayLike,
 ) -> Values:
     """A move of the unconstrained output sites, a ``share`` of the way to the best trial.
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._bound import check_quadrature
 from .._model import Problem, Survey, Values
@@ -47,7 +47,9 @@ class PathsOnly(Learner):
     def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> None:
         return None
 
-    def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
+    def values(
+        self, problem: Problem, state: Any, key: ArrayLike | None = None
+    ) -> tuple[Values, Any]:
         return {}, 0.0
 
     def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._bound import check_quadrature
 from .._jax import has_tracers
@@ -63,7 +64,9 @@ class QuasiNewton(Learner):
     def climb(self, run: Progress) -> Progress:
         return _find_mode(run, self)
 
-    def values(self, problem: Problem, state: Any, key: Any = None) -> tuple[Values, Any]:
+    def values(
+        self, problem: Problem, state: Any, key: ArrayLike | None = None
+    ) -> tuple[Values, Any]:
         return to_values(problem, state.search.position, state.centred)
 
     def placed(self, problem: Problem, state: Any, point: Point) -> Any:
@@ -72,8 +75,8 @@ class QuasiNewton(Learner):
         )
         return state.replace(search=search).at(point)
 
-    def forget(self, search: Any, stale: Any) -> Any:
-        xp: Any = jnp if has_tracers((search, stale)) else np
+    def forget(self, search: Any, stale: ArrayLike) -> Any:
+        xp: ModuleType = jnp if has_tracers((search, stale)) else np
         trial = xp.where(stale, search.position, search.trial)
         return search._replace(trial=trial, failures=xp.where(stale, MAX_FAILURES, search.failures))
 

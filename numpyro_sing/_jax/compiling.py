@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import ArrayLike, PyTree
 
 from .devices import call_everywhere, replicated
 from .options import compiler_options
@@ -45,7 +46,7 @@ class _Compiled:
             )
         return cache[key], mesh
 
-    def __call__(self, problem: Any, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, problem: Any, *args: object, **kwargs: object) -> Any:
         jitted, mesh = self._jitted(problem, is_tracing())
         if (compiling := problem.program.compiled.get(self)) is not None:
             compiling.join()
@@ -53,7 +54,7 @@ class _Compiled:
             return jitted(problem, *args, **kwargs)
         return call_everywhere(mesh, functools.partial(jitted, **kwargs), problem, *args)
 
-    def ahead(self, problem: Any, *args: Any, **kwargs: Any) -> Any:
+    def ahead(self, problem: Any, *args: object, **kwargs: object) -> Any:
         """Trace a first call now, and compile it on another thread. Arguments may be shapes.
 
         Returns the shapes of its result, or ``None`` if nothing was begun. An error is left for
@@ -89,14 +90,14 @@ def compiled(
     return lambda function: _Compiled(function, static, shared=shared, hot=hot, brief=brief)
 
 
-def has_tracers(tree: Any) -> bool:
+def has_tracers(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def require(condition: Any, message: str) -> None:
+def require(condition: ArrayLike, message: str) -> None:
     """Raise ``ValueError`` unless ``condition`` holds; for a traced one, when the program runs."""
 
-    def check(condition: Any) -> None:
+    def check(condition: ArrayLike) -> None:
         if not np.all(condition):
             raise ValueError(message)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jaxtyping import ArrayLike
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -33,7 +34,7 @@ _HOT_LOOPS = {"xla_backend_optimization_level": 2, "xla_cpu_experimental_ynn_fus
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _is_known(name: str, value: ArrayLike) -> bool:
     try:
         jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -5,12 +5,11 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 _VISIBLE = 0.02  # standard deviations; under the Monte Carlo error of a few thousand draws
 _ROUNDED = 1e-13  # a relative spread under this is that of a constant, computed in float64
@@ -44,7 +43,7 @@ def in_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
-def widen(value: Any) -> Array:
+def widen(value: ArrayLike) -> Array:
     """As a JAX array of 64 bits, where it holds numbers."""
     for kind, wide in ((jnp.floating, jnp.float64), (jnp.signedinteger, jnp.int64)):
         if jnp.issubdtype(jnp.result_type(value), kind):

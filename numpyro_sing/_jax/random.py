@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: ArrayLike) -> Array:
     """Any kind of JAX key, or an integer seed, as one key of the default kind."""
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
@@ -34,7 +34,7 @@ def new_key(random: np.random.Generator) -> Array:
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
-def scramble(counter: Any) -> Array:
+def scramble(counter: ArrayLike) -> Array:
     """Map integers to 32 bits that look independent."""
     mixed = jnp.asarray(counter).astype(jnp.uint32)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):

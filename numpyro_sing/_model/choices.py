@@ -14,6 +14,7 @@ from numpyro.primitives import Messenger
 
 from .._jax import digest
 from ..distributions import Answers, Cuts, LatentSDE, dynamics_of, with_dynamics
+from .sites import Message
 
 
 class Member(NamedTuple):
@@ -71,7 +72,7 @@ class Choices:
 
 
 class _EulerByDefault(Messenger):
-    def process_message(self, msg: Any) -> None:
+    def process_message(self, msg: Message) -> None:
         if msg.get("infer", {}).get("default_method") and isinstance(msg["fn"], LatentSDE):
             if callable((sde := dynamics_of(msg["fn"])).diffusion):
                 with_dynamics(msg["fn"], sde.replace(method="euler"))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .arguments import Arguments
 from .choices import Choices
@@ -57,7 +57,7 @@ class Layout(NamedTuple):
     consulted: Any = None  # the ``stamp`` of the arguments that these were derived from
     data: Any = None  # that of all the arguments
     scaffolds: dict[str, Any] = {}  # for the paths that need one: see ``Dynamics.with_scaffold``
-    slack: Any = np.False_  # whether any of those is more than a floor
+    slack: ArrayLike = np.False_  # whether any of those is more than a floor
     trials: dict[
         str, Array
     ] = {}  # for terms that read random effects and no path: each entry's trial

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._jax import has_tracers, numbers_of
 
 def stamp(data: Sequence[Array]) -> Any:
     """A digest of arrays that may be traced: one number at float32's precision and one in full."""
-    xp: Any = jnp if has_tracers(data) else np
+    xp: ModuleType = jnp if has_tracers(data) else np
     totals = [xp.zeros(1, np.uint64)] * 2
     for array in data:
         full = xp.asarray(numbers_of(array)).real.astype(np.float64).ravel()

@@ -6,6 +6,7 @@ path follows the effects, which a posterior that kept them apart would take for 
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -78,7 +79,7 @@ def integrate(
 ) -> Integrated:
     """Like ``solve``, with ``tolerance`` for each trial, and from the Gaussians ``start``."""
     traced = has_tracers((problem, values, chains, start, tolerance))
-    xp: Any = jnp if traced else np
+    xp: ModuleType = jnp if traced else np
     (name,), (nodes, weights) = chains, axis_nodes(start.mean.shape[1])
     inner = xp.clip(_INNER * tolerance, _TIGHTEST, _LOOSEST)
 

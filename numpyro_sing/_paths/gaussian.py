@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from .._jax import has_tracers
 
@@ -32,7 +34,7 @@ class Gaussians(NamedTuple):
 
     @property
     def entropy(self) -> Any:
-        xp: Any = jnp if has_tracers(self) else np
+        xp: ModuleType = jnp if has_tracers(self) else np
         logs = xp.log(xp.diagonal(self.root, axis1=1, axis2=2))
         return (logs + 0.5 * math.log(2 * math.pi * math.e)).sum(1)
 
@@ -42,7 +44,9 @@ def axis_nodes(dim: int) -> tuple[np.ndarray, np.ndarray]:
     return math.sqrt(dim) * np.concatenate([np.eye(dim), -np.eye(dim)]), np.full(2 * dim, 0.5 / dim)
 
 
-def gaussian_step(old: Gaussians, nodes: Any, weights: Any, slopes: Any) -> tuple[Gaussians, Any]:
+def gaussian_step(
+    old: Gaussians, nodes: Any, weights: ArrayLike, slopes: Any
+) -> tuple[Gaussians, Any]:
     """A full step, within limits, and the rise of each group's bound that it promises.
 
     ``slopes`` are the log density's at ``old.at(nodes)``. The step is exact for a Gaussian one, and
@@ -68,7 +72,7 @@ def gaussian_step(old: Gaussians, nodes: Any, weights: Any, slopes: Any) -> tupl
 
 def _difference(old: Gaussians, new: Gaussians) -> Any:
     """In the standard deviations of ``old``, as one row for each group."""
-    xp: Any = jnp if has_tracers((old, new)) else np
+    xp: ModuleType = jnp if has_tracers((old, new)) else np
     parts = xp.concatenate([(new.mean - old.mean)[..., None], new.root - old.root], 2)
     return (parts / xp.linalg.norm(old.root, axis=2, keepdims=True)).reshape(len(parts), -1)
 
@@ -94,7 +98,7 @@ class Ascent(NamedTuple):
         value = value + self.trial.entropy
         good = (value >= self.value - noise) & xp.isfinite(value + slopes.sum((0, 2)))
 
-        def pick(new: Any, old: Any) -> Any:
+        def pick(new: PyTree, old: PyTree) -> Any:
             return xp.where(good.reshape(-1, *(1,) * (new.ndim - 1)), new, old)
 
         ahead, gain = gaussian_step(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._bound import Chains, Evaluation, evaluate
 from .._jax import compiled, hoist
@@ -121,11 +122,11 @@ def solve(
     problem: Problem,
     values: Values,
     chains: Chains,
-    tolerance: Any,
+    tolerance: ArrayLike,
     max_steps: int,
     *,
-    step_sizes: Any = None,
-    fixed: Any = 0.0,
+    step_sizes: ArrayLike | None = None,
+    fixed: ArrayLike = 0.0,
 ) -> Solution:
     """Step until the squared natural gradient of every group is under ``tolerance`` nats.
 
@@ -135,7 +136,7 @@ def solve(
     """
     step_sizes = np.ones(problem.structure.groups) if step_sizes is None else step_sizes
     limits = (tolerance, max_steps, fixed)
-    xp: Any = jnp if any(isinstance(limit, jax.core.Tracer) for limit in limits) else np
+    xp: ModuleType = jnp if any(isinstance(limit, jax.core.Tracer) for limit in limits) else np
     if problem.structure.conjugate and isinstance(fixed, int | float) and fixed in (0, 1):
         return solve_exactly(
             problem,

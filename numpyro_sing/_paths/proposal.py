@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._bound import Chains, Target
 from .._jax import by_trial
@@ -36,16 +36,16 @@ class Proposal(NamedTuple):
         return self.distance / self.step_size**2
 
 
-def _sum_by(groups: int, parts: Any) -> Array:
+def _sum_by(groups: int, parts: PyTree) -> Array:
     return reduce(jnp.add, (part.reshape(groups, -1).sum(1) for part in jax.tree.leaves(parts)))
 
 
-def by_group(structure: Structure, parts: Any) -> Array:
+def by_group(structure: Structure, parts: PyTree) -> Array:
     """Sum ``(B, ...)`` arrays within each group."""
     return _sum_by(structure.groups, parts)
 
 
-def choose(structure: Structure, flags: Array, new: Any, old: Any) -> Any:
+def choose(structure: Structure, flags: Array, new: PyTree, old: PyTree) -> Any:
     def pick(a: Array, b: Array) -> Array:
         chosen = flags.reshape(-1, *(1,) * (a.ndim - 1)) if structure.groups > 1 else flags[0]
         return jnp.where(chosen, a, b)
@@ -94,7 +94,7 @@ def _move(
     return new, distance + along, large, far
 
 
-def _shorten(move: Callable[..., Any], parts: Any, step_size: Array, wanted: Array) -> Proposal:
+def _shorten(move: Callable[..., Any], parts: PyTree, step_size: Array, wanted: Array) -> Proposal:
     """Cut each group's step until its precision is positive. ``parts`` are ``move``'s, by path."""
 
     def attempt(state: tuple[Proposal, Array, Any]) -> tuple[Proposal, Array, Any]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.ndimage import binary_dilation, label
 
 from .._bound import Chains
-from .._model import Problem, Values
+from .._model import Outline, Problem, Values
 from ..chain import Chain, marginal_covariance
 from .global_search import can_search, search_globally
 from .iteration import ROUGH, solve
@@ -30,7 +30,11 @@ class Rivalry(NamedTuple):
 
 
 def _rivals(
-    problem: Problem, values: Values, best: Chains, outlines: Any, random: np.random.Generator
+    problem: Problem,
+    values: Values,
+    best: Chains,
+    outlines: dict[str, Outline],
+    random: np.random.Generator,
 ) -> Iterator[tuple[Chains, int]]:
     """Other starts, each with the steps it is worth."""
     structure, ((name, chain),) = problem.structure, best.items()
@@ -56,7 +60,11 @@ def _stretches(best: Solution, rival: Solution, by_time: bool) -> tuple[np.ndarr
 
 
 def challenge(
-    problem: Problem, values: Values, fit: Solution, outlines: Any, random: np.random.Generator
+    problem: Problem,
+    values: Values,
+    fit: Solution,
+    outlines: dict[str, Outline],
+    random: np.random.Generator,
 ) -> Rivalry:
     """Fit from other starts, and take over every stretch on which one of them does better."""
     structure = problem.structure

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -45,7 +44,9 @@ def _usable(solution: Solution) -> bool:
     return bool(np.isfinite(solution.elbo)) and not failed.any()
 
 
-def _finite_start(problem: Problem, values: Values, means: Any, outlines: Any) -> Chains:
+def _finite_start(
+    problem: Problem, values: Values, means: Values, outlines: dict[str, Outline]
+) -> Chains:
     for width in (1.0, 1e-2, 1e-4):
         chains = narrow_chains(means, outlines, width)
         if _usable(solve(problem, values, chains, 0.0, 0)):
@@ -66,7 +67,9 @@ def _as_walks(structure: Structure) -> Structure | None:
     return walks if large and walks.conjugate else None
 
 
-def _before_walk(problem: Problem, values: Values, means: Any, outlines: Any) -> Chains:
+def _before_walk(
+    problem: Problem, values: Values, means: Values, outlines: dict[str, Outline]
+) -> Chains:
     """A walk in closed form needs no step under the dynamics, so a finite ELBO is test enough."""
     if _as_walks(problem.structure) is not None:
         chains = narrow_chains(means, outlines)
@@ -97,8 +100,8 @@ def _means(chains: Chains) -> dict[str, np.ndarray]:
 def first_chains(
     problem: Problem,
     values: Values,
-    means: Any,
-    outlines: Any,
+    means: Values,
+    outlines: dict[str, Outline],
     random: np.random.Generator,
     *,
     given: bool,

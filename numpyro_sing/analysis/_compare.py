@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from .._warnings import ApproximationWarning, warn
@@ -83,7 +84,9 @@ class Comparison(Mapping[str, SiteComparison]):
         return ax
 
 
-def compare(result: Any, mcmc: Any, *, key: Any = None, num_samples: int = 2000) -> Comparison:
+def compare(
+    result: Any, mcmc: Any, *, key: ArrayLike | None = None, num_samples: int = 2000
+) -> Comparison:
     """Compare every site that a SING result and a finished ``MCMC`` run have in common.
 
     It warns if MCMC itself has not mixed. ``key`` and ``num_samples`` set SING's draws.

@@ -1,11 +1,14 @@
 """Plots over the state space: flow fields and slow points."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._jax import float64
+from ..data import Data
 from ._plots import _axes, _band, _finish, _legend
 from ._states import _evaluate, _float64, _means
 
@@ -16,8 +19,8 @@ _PLANE_SIZE = (5.6, 4.5)
 
 
 def flow(
-    drift: Any,
-    bounds: Any,
+    drift: Callable[..., ArrayLike],
+    bounds: Data,
     *,
     paths: Any = None,
     time: float = 0.0,
@@ -72,7 +75,7 @@ def flow(
 
 def slow_points(
     gp_posterior: Any,
-    bounds: Any,
+    bounds: Data,
     epsilon: float,
     *,
     paths: Any = None,
@@ -104,7 +107,7 @@ def slow_points(
     return ax
 
 
-def _mesh(bounds: Any, resolution: int) -> tuple[list[np.ndarray], np.ndarray]:
+def _mesh(bounds: Data, resolution: int) -> tuple[list[np.ndarray], np.ndarray]:
     """The ticks along each axis, and the states ``(resolution, ..., D)`` with rows along y."""
     limits = np.atleast_2d(_float64(bounds, "bounds"))
     if limits.shape not in ((1, 2), (2, 2)):
@@ -133,7 +136,7 @@ def _trials(paths: Any, num_states: int) -> np.ndarray:
     return means.reshape(-1, *means.shape[-2:])
 
 
-def _on_grid(function: Any, grid: np.ndarray) -> np.ndarray:
+def _on_grid(function: Callable[..., ArrayLike], grid: np.ndarray) -> np.ndarray:
     with float64():
         return np.asarray(function(jax.numpy.asarray(grid)))
 

@@ -1,12 +1,14 @@
 """The zeros of a drift and their stability."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._jax import float64
+from ..data import Data
 from ._states import _drift_function, _state_rows
 
 _MAX_ITERATIONS = 200
@@ -23,7 +25,9 @@ class _FixedPoints(NamedTuple):
     stable: np.ndarray
 
 
-def fixed_points(drift: Any, starts: Any, *, time: float = 0.0) -> _FixedPoints:
+def fixed_points(
+    drift: Callable[..., ArrayLike], starts: Data, *, time: float = 0.0
+) -> _FixedPoints:
     """Find the distinct zeros of a drift by damped Newton steps from each start.
 
     Starts that reach no zero are dropped, so the result may be empty. Zeros closer together than

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._fit import Fit, StepErrors, accurate_step, draw, is_coarse, step_errors
 from .._jax import contents
 from .._model import Path, PathKind, Reading, Values, digest
 from .._warnings import ApproximationWarning, warn
-from ..data import as_array, require_memory
+from ..data import Data, as_array, require_memory
 from ..distributions import Dynamics, Steps, grid_site, hold_last, read_amounts, read_inputs
 
 _MOST_REFINEMENT = 8  # steps this much shorter than accurate ones gain nothing
@@ -39,7 +39,7 @@ def _step(errors: StepErrors) -> float:
 
 
 def _grid(
-    path: Path, batch: tuple[int, ...], times: Any, valid: Any, future_times: Any, errors: Any
+    path: Path, batch: tuple[int, ...], times: Data, valid: Any, future_times: Data, errors: Any
 ) -> _Grid:
     future = np.asarray(as_array(future_times, "`future_times`"), float)
     times = np.broadcast_to(times, (*batch, path.size))
@@ -82,7 +82,7 @@ def _grid(
     return _Grid(start, dt, row[order], np.cumsum(most).astype(int), opens)
 
 
-def _rows(name: str, what: str, past: Any, future: Any, sde: Dynamics, grid: _Grid) -> Any:
+def _rows(name: str, what: str, past: PyTree, future: PyTree, sde: Dynamics, grid: _Grid) -> Any:
     """``inputs`` or ``forcing`` at each step."""
     if future is None:
         if any(leaf.shape[-2] > 1 for leaf in jax.tree.leaves(past)):
@@ -183,7 +183,7 @@ class _Continuation:
         return {name: values[name] for name, site in open_sites.items() if site["type"] == "sample"}
 
 
-def draw_forecast(fit: Fit, key: Array, future_times: Any, count: int, *given: Any) -> Values:
+def draw_forecast(fit: Fit, key: Array, future_times: Data, count: int, *given: Any) -> Values:
     """``given`` are the future inputs, forcing and jumps."""
     structure, facts = fit.state.structure, jax.device_get(fit.facts)
     members = [(path, member) for path in structure.paths for member in path.members]
@@ -192,7 +192,7 @@ def draw_forecast(fit: Fit, key: Array, future_times: Any, count: int, *given: A
         for _, m in members
     }
 
-    def by_path(value: Any, what: str) -> dict[str, Any]:
+    def by_path(value: PyTree, what: str) -> dict[str, Any]:
         if isinstance(value, dict) and value and set(value) <= set(names.values()):
             return value
         if value is not None and len(names) > 1:

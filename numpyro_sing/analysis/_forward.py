@@ -6,20 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._jax import float64
+from ..data import Data
 from ._states import _broadcast, _drift_function, _float64, _means, _within
 
 
 def forward_r2(
-    drift: Any,
+    drift: Callable[..., ArrayLike],
     path: Any,
-    observations: Any,
+    observations: Data,
     times: Any,
-    horizons: Any,
+    horizons: Data,
     *,
     readout: Callable[[jax.Array], jax.Array] | None = None,
-    forcing: Any = None,
+    forcing: Data | None = None,
     lengths: Any = None,
     num_starts: int = 20,
 ) -> np.ndarray:
@@ -104,7 +106,7 @@ def _schedule(
 
 
 def _integrate(
-    drift: Any,
+    drift: Callable[..., ArrayLike],
     initial: np.ndarray,
     times: np.ndarray,
     forcing: np.ndarray,

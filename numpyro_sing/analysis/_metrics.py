@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
+from ..data import Data
 from ._states import _broadcast, _drift_function, _evaluate, _float64, _means, _state_rows, _within
 
 
@@ -18,13 +20,13 @@ class _Alignment:
     matrix: np.ndarray
     offset: np.ndarray
 
-    def __call__(self, states: Any) -> Any:
+    def __call__(self, states: Data) -> Any:
         """Map inferred states ``(..., D)`` to true coordinates."""
         if not isinstance(states, jax.core.Tracer):
             states = _float64(states, "states")
         return states @ self.matrix.T + self.offset
 
-    def drift(self, drift: Any) -> Callable[..., jax.Array]:
+    def drift(self, drift: Callable[..., ArrayLike]) -> Callable[..., jax.Array]:
         """Carry an ``(x, t)`` drift, or a GP posterior's mean, into true coordinates."""
         rank = np.linalg.matrix_rank(self.matrix)
         if self.matrix.shape != (rank, rank):
@@ -34,13 +36,13 @@ class _Alignment:
             )
         inverse, function = np.linalg.inv(self.matrix), _drift_function(drift)
 
-        def aligned(x: Any, t: Any = 0.0) -> jax.Array:
+        def aligned(x: ArrayLike, t: Any = 0.0) -> jax.Array:
             return function((jnp.asarray(x) - self.offset) @ inverse.T, t) @ self.matrix.T
 
         return aligned
 
 
-def affine_alignment(inferred: Any, truth: Any, *, lengths: Any = None) -> _Alignment:
+def affine_alignment(inferred: Data, truth: Any, *, lengths: Any = None) -> _Alignment:
     """Fit the least-squares affine map from inferred states to true ones.
 
     A model that learns its readout identifies the state only up to such a map.
@@ -100,13 +102,13 @@ def latents_rmse(
 
 
 def dynamics_rmse(
-    drift: Any,
-    true_drift: Any,
-    states: Any,
+    drift: Callable[..., ArrayLike],
+    true_drift: Callable[..., ArrayLike],
+    states: Data,
     *,
     normalize: bool = False,
     alignment: _Alignment | None = None,
-    times: Any = 0.0,
+    times: Data = 0.0,
 ) -> float:
     """The paper's dynamics RMSE: the root of ``|drift - true_drift|²`` averaged over ``states``.
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data import Data
 from ._states import _float64
 
 if TYPE_CHECKING:
@@ -16,13 +17,13 @@ _DRAWS = 500  # give the edges of a 90% band to a tenth of a standard deviation
 
 
 def path(
-    times: Any,
+    times: Data,
     posterior: Any,
     *,
     state: int = 0,
     trial: _Trial = None,
-    data: Any = None,
-    data_times: Any = None,
+    data: Data | None = None,
+    data_times: Data | None = None,
     probability: float = 0.9,
     color: Any = None,
     label: str | None = None,
@@ -74,8 +75,8 @@ def path(
 
 
 def forecast(
-    future_times: Any,
-    draws: Any,
+    future_times: Data,
+    draws: Data,
     *,
     state: int = 0,
     trial: _Trial = None,
@@ -128,7 +129,7 @@ def elbo(
 
 
 def _summarize(
-    times: Any, posterior: Any, state: int, trial: _Trial, probability: float
+    times: Data, posterior: Any, state: int, trial: _Trial, probability: float
 ) -> tuple[np.ndarray, ...]:
     """The times, mean, lower and upper bounds, and draws ``(S, T)`` of one series."""
     if not 0 < probability < 1:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtri
 
+from ..data import Data
 from ._plots import _axes
 from ._states import _float64
 
@@ -15,7 +16,7 @@ _LAGS = 20
 _BAND = 1.96  # standard deviations: it holds 95% of what a right model gives
 
 
-def _as_rows(times: Any, residuals: Any, output: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _as_rows(times: Data, residuals: Data, output: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Times and residuals as ``(series, T)``."""
     if isinstance(residuals, dict):
         if len(residuals) != 1:
@@ -51,7 +52,7 @@ def _autocorrelation(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def residuals(
-    times: Any, residuals: Any, *, output: int | None = None, axes: Any = None
+    times: Data, residuals: Data, *, output: int | None = None, axes: Any = None
 ) -> np.ndarray:
     """Plot residuals against time, against normal quantiles, and their autocorrelation.
 

@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._jax import float64
-from ..data import as_array
+from ..data import Data, as_array
 
 _CHUNK = 8192
 
 
-def _float64(value: Any, what: str) -> np.ndarray:
+def _float64(value: Data, what: str) -> np.ndarray:
     return np.asarray(as_array(value, what), dtype=np.float64)
 
 
@@ -29,7 +30,7 @@ def _means(path: Any, what: str) -> np.ndarray:
     return means
 
 
-def _state_rows(states: Any, what: str) -> np.ndarray:
+def _state_rows(states: Data, what: str) -> np.ndarray:
     """The rows ``(n, D)`` of ``states`` that hold no NaN."""
     rows = np.atleast_2d(_float64(states, what))
     rows = rows[~np.isnan(rows).any(axis=-1)]
@@ -38,7 +39,7 @@ def _state_rows(states: Any, what: str) -> np.ndarray:
     return rows
 
 
-def _broadcast(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
+def _broadcast(value: Data, shape: tuple[int, ...], what: str) -> np.ndarray:
     array = _float64(value, what)
     try:
         return np.broadcast_to(array, shape)
@@ -48,7 +49,7 @@ def _broadcast(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
         ) from None
 
 
-def _within(lengths: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _within(lengths: Data, shape: tuple[int, ...]) -> np.ndarray:
     """Which points of ``shape``, ``(*batch, T)``, lie inside their trial."""
     if lengths is None:
         return np.ones(shape, dtype=bool)
@@ -79,7 +80,7 @@ def _drift_function(drift: Any) -> Callable[[Any, Any], jax.Array]:
     return function
 
 
-def _evaluate(drift: Any, states: np.ndarray, times: Any) -> np.ndarray:
+def _evaluate(drift: Callable[..., ArrayLike], states: np.ndarray, times: Data) -> np.ndarray:
     """The drift at states ``(..., D)``, in float64 and in bounded memory."""
     rows = states.reshape(-1, states.shape[-1])
     times = np.broadcast_to(np.asarray(times, dtype=float), states.shape[:-1]).ravel()

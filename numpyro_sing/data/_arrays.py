@@ -15,7 +15,7 @@ _DATETIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 Data = ArrayLike  # what a user may give for an array: also a list, a table or a masked array
 
 
-def as_array(value: Any, what: str) -> Any:
+def as_array(value: object, what: str) -> Any:
     """Convert ``value`` to a numeric array in which NaN marks a missing entry.
 
     JAX arrays, tracers and lists that hold them give a JAX array. Everything else (numbers, lists,
@@ -70,7 +70,7 @@ def _is_pandas(value: object) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "isna")
 
 
-def _is_missing(item: Any) -> bool:
+def _is_missing(item: object) -> bool:
     return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
 
 

@@ -1,10 +1,9 @@
 """A time grid that contains the observation times."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from ._arrays import Data
 from ._limits import require_memory
 from ._times import _numeric_step, _numeric_times, with_clock
 from ._trials import _StackedFrame
@@ -13,7 +12,7 @@ _BYTES_PER_POINT = 40  # the grid and the temporaries that build it
 
 
 def time_grid(
-    observation_times: Any, max_step: Any, *, unit: str | None = None, origin: Any = None
+    observation_times: Data, max_step: Data, *, unit: str | None = None, origin: Data | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Build an increasing grid through the observation times, with no step over ``max_step``.
 

@@ -1,17 +1,15 @@
 """Principal components of data with gaps, as a start for a linear readout."""
 
-from typing import Any
-
 import numpy as np
 
-from ._arrays import as_array
+from ._arrays import Data, as_array
 
 _MAX_ITERATIONS = 100
 _TOLERANCE = 1e-5
 _NOISE_FLOOR = 1e-9  # relative to the leading variance
 
 
-def pca_loadings(values: Any, num_states: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def pca_loadings(values: Data, num_states: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find loadings, offset and scores with ``values ≈ scores @ loadings.T + offset``.
 
     Complete data give ordinary PCA. Missing entries are handled by expectation-maximisation under

@@ -26,13 +26,13 @@ class FirstState(NamedTuple):
     rest: Any
 
 
-def _without_checks(kind: Any, *args: Any, **kwargs: Any) -> Any:
+def _without_checks(kind: Any, *args: object, **kwargs: object) -> Any:
     return kind(*args, **kwargs, validate_args=False)
 
 
 def split_first(initial: Distribution) -> FirstState | None:
     """``None`` if no state can be known."""
-    base: Any
+    base: Distribution
     base, masks, _ = unwrap(initial)
     if masks:
         return None
@@ -56,7 +56,7 @@ def split_first(initial: Distribution) -> FirstState | None:
 
 def first_log_prob(initial: Distribution, state: Array) -> Array:
     """The log density of the states that are not known; minus infinity outside the support."""
-    base: Any
+    base: Distribution
     base, masks, _ = unwrap(initial)
     if masks:
         return jnp.where(initial.support(state), initial.log_prob(state), -jnp.inf)  # type: ignore[misc]

@@ -192,7 +192,7 @@ class LatentSDE(Distribution):
         lengths: Data | None = None,
         method: str | None = None,
         support: object = None,
-        max_step: Any = None,
+        max_step: Data | None = None,
         accumulate: int | Sequence[int] | None = None,
         jumps: Data | None = None,
         validate_args: bool | None = None,

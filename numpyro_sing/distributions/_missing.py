@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike
+from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.util import sum_rightmost
@@ -88,7 +89,7 @@ class Entries(NamedTuple):
         return ~inside if self.counted is None else ~inside & self.counted
 
 
-def unwrap(fn: Any) -> tuple[dist.Distribution, list[tuple[Any, int]], bool]:
+def unwrap(fn: Distribution) -> tuple[dist.Distribution, list[tuple[Any, int]], bool]:
     """The innermost distribution, its masks with their event ranks, and whether NaN is a gap."""
     masks, gappy = [], False
     while isinstance(
@@ -125,14 +126,14 @@ def split_entries(fn: dist.Distribution, value: ArrayLike) -> Entries:
     return Entries(base, value, counted, gaps, fn.shape()[: len(fn.shape()) - rank])
 
 
-def _feasible(base: Any, value: Array) -> Array:
+def _feasible(base: Distribution, value: Array) -> Array:
     try:
         return jnp.asarray(base.support.feasible_like(value)).astype(value.dtype)
     except NotImplementedError:
         return jnp.ones_like(value)
 
 
-def _marginal_log_prob(base: Any, value: Array, gaps: Array) -> Array:
+def _marginal_log_prob(base: Distribution, value: Array, gaps: Array) -> Array:
     """The density of the present components; absent ones are made independent and dropped."""
     student = isinstance(base, dist.MultivariateStudentT)
     matrix = linalg.matmul(base.scale_tril, linalg.transpose(base.scale_tril))

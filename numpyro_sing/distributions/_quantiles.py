@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def is_normal(base: Distribution) -> bool:
 
 def standardised(entries: Entries) -> tuple[Array, Array]:
     """Of a distribution that ``is_normal``: independent standard normals, and their log scales."""
-    base: Any = entries.base
+    base: Distribution = entries.base
     if not base.event_dim:
         value = jnp.log(entries.value) if type(base) is dist.LogNormal else entries.value
         return (value - base.loc) / base.scale, jnp.log(base.scale)
@@ -63,7 +63,7 @@ def standardised(entries: Entries) -> tuple[Array, Array]:
     return white, jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1))
 
 
-def _count_at_most(base: Any, value: Array) -> Array:
+def _count_at_most(base: Distribution, value: Array) -> Array:
     base = copy.copy(base)
     base._validate_args = False
     shape = jnp.broadcast_shapes(base.batch_shape, value.shape)
@@ -84,7 +84,7 @@ def _count_at_most(base: Any, value: Array) -> Array:
         return summed()
 
 
-def _at_most(base: Any, value: Array, key: Array) -> Array:
+def _at_most(base: Distribution, value: Array, key: Array) -> Array:
     if base.is_discrete:
         return _count_at_most(base, value + 0)
     try:

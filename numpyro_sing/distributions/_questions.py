@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger, apply_stack
 
 
@@ -71,7 +72,7 @@ def ask(name: str, facts: object = None) -> Question:
 class Answers(Messenger):
     """Gives ``answer(name, question)`` to each question that is still open."""
 
-    def __init__(self, fn: Any, answer: Callable[[str, Question], object]) -> None:
+    def __init__(self, fn: Distribution, answer: Callable[[str, Question], object]) -> None:
         self.answer = answer
         super().__init__(fn)
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 
 from ._first_state import split_first
@@ -21,7 +22,7 @@ class LatentSDEReparam(Reparam):
     better this way on a fine grid or with weak data, and worse where the data pin every state down.
     """
 
-    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[Any, Any]:
+    def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[Any, Any]:
         if isinstance(fn, Question):
             fn.reparam = True
             return fn, None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from numpyro.distributions import Distribution
 from numpyro.util import not_jax_tracer
 
 from ..chain import previous
-from ..data import as_array, is_array_like, require_memory
+from ..data import Data, as_array, is_array_like, require_memory
 from ._support import hold_last
 
 
@@ -107,10 +108,10 @@ def read_times(times: Any, lengths: Any) -> tuple[Any, Any]:
     return times, lengths
 
 
-def schedule_of(times: Any, lengths: Any, checked: bool) -> Schedule:
+def schedule_of(times: Data, lengths: Data, checked: bool) -> Schedule:
     """Steps between NumPy times are taken in float64, and those between integers unrounded."""
     concrete = not_jax_tracer(times) and not_jax_tracer(lengths)
-    xp: Any = np if not_jax_tracer(times) else jnp
+    xp: ModuleType = np if not_jax_tracer(times) else jnp
     times = xp.asarray(times)
     exact = times if jnp.issubdtype(times.dtype, jnp.signedinteger) else times.astype(float)
     first = xp.where(xp.isfinite(exact[..., :1]), 1.0, np.nan)

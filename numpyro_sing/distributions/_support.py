@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.stats import norm
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
@@ -79,7 +79,7 @@ class _PathTransform(Transform):
         unused = unused if support.known is None else unused.at[..., 0, :].set(support.known[0])
         return unused if support.valid is None else unused | ~support.valid[..., None]
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: ArrayLike) -> Any:
         x, support, transform = jnp.asarray(x), self.support, self._first()
         y = x if support.bounds is None else support.bounds.natural(x)
         first = y[..., 0, :] if transform is None else transform(x[..., 0, :])
@@ -88,13 +88,13 @@ class _PathTransform(Transform):
         )
         return hold_last(y.at[..., 0, :].set(first), support.valid)
 
-    def _inverse(self, y: Any) -> Any:
+    def _inverse(self, y: ArrayLike) -> Any:
         y, bounds, transform = jnp.asarray(y), self.support.bounds, self._first()
         x = y if bounds is None else bounds.free(y)
         x = x if transform is None else x.at[..., 0, :].set(transform.inv(y[..., 0, :]))
         return jnp.where(self._unused(x.shape), 0.0, x)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: object = None) -> Any:
+    def log_abs_det_jacobian(self, x: Any, y: ArrayLike, intermediates: object = None) -> Any:
         bounds, transform, rest = self.support.bounds, self._first(), 0.0
         terms = jnp.zeros(x.shape) if bounds is None else bounds.log_slope(x)
         if transform is not None:

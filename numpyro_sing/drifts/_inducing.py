@@ -1,15 +1,14 @@
 """Laying out inducing points."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ..data import as_array, require_memory
+from ..data import Data, as_array, require_memory
 
 
 def inducing_grid(
-    states: Any, num_per_axis: int | Sequence[int], *, margin: float = 0.1
+    states: Data, num_per_axis: int | Sequence[int], *, margin: float = 0.1
 ) -> np.ndarray:
     """An even grid of inducing points, ``(M, D)``, over the bounding box of ``states``.
 
