@@ -223,8 +223,11 @@ class Passes:
         """
         there = dataclasses.replace(self, reference=self._centred(centre))
         count = there._passes_for(probes, _SMOOTH if smooth else _GUIDING) if probes else 1
-        reference = there.reference._replace(passes=max(count, 1 + smooth))
-        if not self.problem.structure.effects:
+        # Only a second pass shows that a lane in the tail needs more. A bank has one of its own.
+        structure = self.problem.structure
+        twice = smooth or (bool(probes) and not (structure.gaussian or structure.effects))
+        reference = there.reference._replace(passes=max(count, 1 + twice))
+        if not structure.effects:
             return reference
         there = dataclasses.replace(self, reference=reference)
         return reference._replace(proposal=there._explored(centre, random))
