@@ -19,9 +19,9 @@ from .._particles import Spread, Wishes, num_terms, spread_of
 from .density import Density, Frame, new_seed
 from .pilot import Pilot, quieten, replicate
 from .summit import find_summit, frame_from, num_nodes
-from .surface import Surface, design, least_points, regress
+from .surface import Surface, design, least_points, misleads, regress
 
-_ROUNDS = 24
+_ROUNDS = 32
 _WORK, _MOST_POINTS = 2e9, 4096  # for the points about one centre
 _FINITE = 0.75  # the share of the points that must be, or the surface would lean to one side
 # The spread of the points, in standard deviations. That of sampled sites spans their posterior.
@@ -42,17 +42,15 @@ class Peak(NamedTuple):
     level_error: float  # of the surface at the centre, in nats
     spread: Spread
     failure: str | None
+    has_surrogate: bool  # if not, the surface is the tilt alone
 
     def smooth(self, positions: np.ndarray, differenced: bool = False) -> np.ndarray:
         """The surface. Where the regression had no points, it only falls."""
         tilt, offsets = self.tilt, positions - self.tilt.centre
         length = np.maximum(np.linalg.norm(offsets @ tilt.whiten.T, axis=1), tilt.radius)
         inside = tilt.centre + offsets * (tilt.radius / length)[:, None]
-        return (
-            self.density.surrogate(inside, differenced)
-            + np.asarray(tilt(inside)[0])
-            - _FALL * (length - tilt.radius)
-        )
+        base = self.density.surrogate(inside, differenced) if self.has_surrogate else 0.0
+        return base + np.asarray(tilt(inside)[0]) - _FALL * (length - tilt.radius)
 
 
 def is_affordable(cost: float, sampled: np.ndarray) -> bool:
@@ -98,16 +96,18 @@ def _most_points(cost: float) -> float:
     return min(_WORK / cost, _MOST_POINTS)
 
 
-def _width(noise: float, sampled: np.ndarray, cost: float) -> float:
+def _width(noise: float, sampled: np.ndarray, cost: float, has_surrogate: bool) -> float:
     """Cubic terms tilt a regression by the points' squared distance, which grows with each axis.
 
-    So more axes get closer points, as long as half the budget can still tell the curvature.
+    So more axes get closer points, and so does a regression in which no surrogate takes up those
+    terms; as long as half the budget can still tell the curvature.
     """
     if sampled.any():
         return max(_WIDE, noise)
     usual = max(min(_NARROW + noise, _WIDE), noise)
+    wanted = usual * math.sqrt(_FEW_AXES / len(sampled)) if has_surrogate else _NARROWEST
     affordable = math.sqrt(2 * noise / _BEND_AIM / math.sqrt(_most_points(cost) / 2))
-    return min(usual, max(usual * math.sqrt(_FEW_AXES / len(sampled)), affordable))
+    return min(usual, max(wanted, affordable))
 
 
 def locate(
@@ -120,27 +120,35 @@ def locate(
     random: np.random.Generator,
 ) -> Peak | None:
     """From a ``pilot`` at the centre of ``frame``. ``None`` if the estimates are not finite."""
-    dim, narrowing, peak = len(sampled), 1.0, None
+    dim, narrowing, peak, has_surrogate = len(sampled), 1.0, None, True
     site: Frame | None = None
     for _ in range(_ROUNDS):
         if site is None:
             repeats = 2 * math.ceil(pilot.estimator.tuning.repeats / 2)
             density = density._replace(estimator=pilot.estimator.tuned(repeats=repeats))
             noise = math.sqrt(min(pilot.spread.variance, 1e6) / repeats)
-            width = narrowing * _width(noise, sampled, density.estimator.cost)
+            width = narrowing * _width(noise, sampled, density.estimator.cost, has_surrogate)
             site, count = Frame(frame.centre, width * frame.root), least_points(dim)
-            z, gaps, blocks = np.zeros((0, dim)), np.zeros(0), []
+            z, logs, surrogates, blocks = np.zeros((0, dim)), np.zeros(0), np.zeros(0), []
         runs = density.run(site.at(more := design(count, dim, random)), new_seed(random))
-        with np.errstate(invalid="ignore"):
-            finite = np.isfinite(found := runs.log_densities - runs.surrogate)
+        finite = np.isfinite(runs.log_densities) & (
+            np.isfinite(runs.surrogate) | (not has_surrogate)
+        )
         if finite.mean() < _FINITE:  # the model is not finite that far out
             site, narrowing = None, narrowing / 2
             continue
-        z, gaps = np.concatenate([z, more[finite]]), np.append(gaps, found[finite])
+        z, logs = np.concatenate([z, more[finite]]), np.append(logs, runs.log_densities[finite])
+        surrogates = np.append(surrogates, runs.surrogate[finite])
         blocks.append(runs.blocks[finite])
-        surface, spread = regress(site, z, gaps), spread_of(np.concatenate(blocks))
+        if has_surrogate and misleads(site, z, logs, surrogates):
+            site, has_surrogate = None, False
+            continue
+        surface = regress(site, z, logs - surrogates if has_surrogate else logs)
+        spread = spread_of(np.concatenate(blocks))
 
-        peak = Peak(density, surface.tilt, frame, np.zeros((0, 0)), math.inf, spread, None)
+        peak = Peak(
+            density, surface.tilt, frame, np.zeros((0, 0)), math.inf, spread, None, has_surrogate
+        )
         trust = width * (math.sqrt(dim) + 1)
         smooth = functools.partial(peak.smooth, differenced=True)
         found_frame, information = find_summit(
@@ -169,7 +177,7 @@ def locate(
         elif not stays:
             centre = density.values(frame.centre[None])[0]
             pilot = replicate(density.moved(frame, random, smooth=True).estimator, centre, random)
-            site, pilot = None, quieten(pilot, centre, wishes, random)
+            site, pilot = None, quieten(pilot, centre, wishes._replace(weighted=True), random)
         elif rough and width > 1.5 * max(_NARROWEST, noise):
             site, narrowing = None, narrowing / 2
         else:

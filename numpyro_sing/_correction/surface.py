@@ -15,6 +15,7 @@ from .mixture import normal_draws
 _ALL_PRODUCTS = 12  # coordinates; with more, the quadratic bends along each axis alone
 _LEAST_POINTS = 32
 _OUTLIER = 4.0  # usual residuals; a far point's linearisation may have found another optimum
+_MISLEADING = 6.0  # variances of a point, by which chance seldom makes the worse fit the better
 _REACH = 2.0  # of the quadratic past the usual point, in units of the points' spread
 
 
@@ -53,3 +54,12 @@ def regress(frame: Frame, z: np.ndarray, gaps: np.ndarray) -> Surface:
     level, radius = found[0] - np.trace(bend) / 2, math.sqrt(dim) + _REACH
     tilt = Tilt(frame.centre, frame.whiten, radius, level, found[1 : dim + 1], bend)
     return Surface(tilt, math.sqrt(np.sum(weights * misses**2) / freedom), freedom)
+
+
+def misleads(frame: Frame, z: np.ndarray, logs: np.ndarray, surrogates: np.ndarray) -> bool:
+    """Whether a quadratic alone fits the estimates clearly better than one on the surrogate.
+
+    Where a path has several modes, its linearisation jumps between them as θ changes.
+    """
+    alone, on_surrogate = regress(frame, z, logs), regress(frame, z, logs - surrogates)
+    return alone.freedom * (on_surrogate.residual**2 / alone.residual**2 - 1) > _MISLEADING

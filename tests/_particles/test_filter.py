@@ -1,5 +1,7 @@
 """The filter's estimates and paths, against Kalman and grid filters."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks.correction import cases
 from benchmarks.exact import forward_backward, moments
 from numpyro_sing import SING, latent_sde, observe
 from numpyro_sing._jax import mirrored_normals, stream
@@ -141,3 +144,33 @@ def test_a_stencil_recovers_a_quadratic(dim):
     found = projection @ (2 + nodes @ slope + 0.5 * np.sum(nodes @ bend * nodes, 1))
     assert_allclose(found[: dim + 1], [2 + np.trace(bend) / 2, *slope])
     assert_allclose(hessian_of(found, dim), bend)
+
+
+@functools.cache
+def binary_filters():
+    """Made ready for values near one centre, and a function from log σ to lanes of values."""
+    case = cases.CASES["binary"]
+    times, random = case.times[:600], np.random.default_rng(0)
+    args = cases.arguments(case, times, cases.simulate(case, case.truth, times, random)[1])
+    fit = fitted.run(SING(cases.make_model(case, priors=False), num_particles=0), *args)._fit
+
+    def lanes(log_sigma):
+        size = len(log_sigma)
+        return {"log_k": np.full(size, -1.5), "log_sigma": np.array(log_sigma), "c": np.zeros(size)}
+
+    filters = Filters(fit.problem, Tuning(32, 0.03), Reference.of(fit.chains), most_lanes=4)
+    exact = cases.grid_filter(case, times, args[-1])
+    return filters.moved(lanes([0.3]), lanes([0.25, 0.35]), random), lanes, exact
+
+
+def test_a_lane_far_from_the_reference_is_still_well_guided():
+    filters, lanes, exact = binary_filters()
+    errors = filters.run(lanes([1.0]), 128, 0).totals - exact(np.array([-1.5, 1.0, 0.0]))[0]
+    assert errors.var() < 0.7 and abs(np.log(np.exp(errors).mean())) < 0.25
+
+
+def test_a_surrogate_for_differences_does_not_depend_on_a_lanes_neighbours():
+    filters, lanes, _ = binary_filters()
+    values = lanes([0.4] * 7 + [2.5])
+    assert np.ptp(filters.surrogate(values, 8)[:7]) > 1e-6
+    assert np.ptp(filters.surrogate(values, 8, differenced=True)[:7]) < 1e-9
