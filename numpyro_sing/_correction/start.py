@@ -78,5 +78,5 @@ def bound_of(fit: GaussianFit) -> ByChains:
 def first_estimator(fit: GaussianFit, wishes: Wishes) -> Estimator:
     tuning = first_tuning(fit.problem.structure, wishes)
     if obstacle(fit.problem.structure):
-        return ByChains(fit.problem, tuning, fit.state.chains, None)
+        return ByChains(fit.problem, tuning, fit.solution.chains, None)
     return Filters(fit.problem, tuning, Reference.of(fit.solution.chains, fit.state.effects))

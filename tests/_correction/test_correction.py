@@ -235,6 +235,18 @@ def test_a_gp_drift_and_minibatches_are_approximate_and_warn_unless_the_bound_is
 
 
 @pytest.mark.slow
+def test_minibatches_of_a_model_that_couples_times_end_with_every_trial_and_a_verdict():
+    def model():
+        with numpyro.plate("trials", 4, subsample_size=2):
+            observe("y", dist.Normal(jnp.diff(stationary()), 0.5).to_event(1), Y[1:])
+
+    result, steps = run(SING(model)), np.diff(np.eye(12), axis=0)
+    mean = np.linalg.solve(np.linalg.inv(PRIOR) + 4 * steps.T @ steps, 4 * steps.T @ Y[1:])
+    assert result.diagnostics.status == "approximate"
+    assert_allclose(result.paths["x"].mean[..., 0], np.tile(mean, (4, 1)), atol=0.05)
+
+
+@pytest.mark.slow
 def test_weights_that_collapse_leave_the_bound_and_a_warning():
     def model():
         initial = dist.Normal(jnp.zeros(4), 1.0)
