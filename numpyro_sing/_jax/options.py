@@ -30,7 +30,12 @@ _LARGE_LOOPS = {
 
 
 # A particle filter runs for longer than it compiles, and full optimisation halves its time.
-_HOT_LOOPS = {"xla_backend_optimization_level": 2, "xla_cpu_experimental_ynn_fusion_type": ""}
+# The widest vectors take off another quarter, on a processor that has them.
+_HOT_LOOPS = {
+    "xla_backend_optimization_level": 2,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @functools.cache
@@ -43,9 +48,13 @@ def _is_known(name: str, value: ArrayLike) -> bool:
 
 
 def compiler_options(shared: bool, hot: bool = False, brief: bool = False) -> dict[str, Any]:
+    if not on_cpu():
+        return {}
+    # All are tried at the first call: later, each trial would queue behind a real compilation.
+    known = {k for k, v in (_HOT_LOOPS | _LARGE_LOOPS | _CPU_OPTIONS).items() if _is_known(k, v)}
     wanted = _HOT_LOOPS if hot else _CPU_OPTIONS | (_LARGE_LOOPS if shared else {})
     wanted = wanted | {"xla_backend_optimization_level": 0} if brief else wanted
-    return {k: v for k, v in wanted.items() if on_cpu() and _is_known(k, v)}
+    return {k: v for k, v in wanted.items() if k in known}
 
 
 def on_cpu() -> bool:

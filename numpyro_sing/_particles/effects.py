@@ -35,10 +35,17 @@ class Normals(NamedTuple):
     root: np.ndarray
 
     def at(self, white: np.ndarray) -> np.ndarray:
-        return self.mean + np.einsum("...ij,...j->...i", self.root, white)
+        columns = (self.root[..., j] * white[..., j, None] for j in range(white.shape[-1]))
+        return sum(columns, self.mean)
 
     def whitened(self, points: np.ndarray) -> np.ndarray:
-        return np.einsum("...ij,...j->...i", np.linalg.inv(self.root), points - self.mean)
+        """By substitution, which for so many tiny matrices is far faster than LAPACK."""
+        offsets = points - self.mean
+        for i in range(offsets.shape[-1]):
+            for j in range(i):
+                offsets[..., i] -= self.root[..., i, j] * offsets[..., j]
+            offsets[..., i] /= self.root[..., i, i]
+        return offsets
 
     @property
     def log_volume(self) -> np.ndarray:

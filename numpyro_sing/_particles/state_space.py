@@ -89,6 +89,9 @@ class _Stages:
         for eqn in self.equations:
             own = functools.reduce(operator.or_, map(self.reads, eqn.invars), _Reads(0))
             self._reads |= dict.fromkeys(eqn.outvars, own)
+        # A log link takes the log of an exponential, which XLA would compute.
+        powers = (e for e in self.equations if e.primitive is jax.lax.exp_p)
+        self._exponents = {id(e.outvars[0]): e.invars[0] for e in powers}
         self.constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
         self.constants = self.run(0, {})
 
@@ -104,7 +107,11 @@ class _Stages:
         known = self.constants | given
         for eqn in (eqn for eqn in self.equations if self.stage(eqn.outvars[0]) == stage):
             inputs = [v.val if isinstance(v, Literal) else known[v] for v in eqn.invars]
-            known.update(zip(eqn.outvars, apply_equation(eqn, inputs), strict=True))  # type: ignore[arg-type]
+            is_log = stage == 3 and eqn.primitive is jax.lax.log_p
+            if is_log and isinstance(exponent := self._exponents.get(id(eqn.invars[0])), Var):
+                known[eqn.outvars[0]] = known[exponent]
+            else:
+                known.update(zip(eqn.outvars, apply_equation(eqn, inputs), strict=True))  # type: ignore[arg-type]
         return known
 
     def passed(self, source: int, target: int) -> list[Var]:

@@ -14,14 +14,14 @@ _MAX_DOUBLINGS = 40
 _SMALL = 0.125
 
 
-def _mean_growth(x: Array) -> Array:
-    """``expm1(x) / x``, with accurate derivatives near zero."""
+def _mean_growth(x: Array, change: Array) -> Array:
+    """``change / x``, for ``change = expm1(x)``, with accurate derivatives near zero."""
     small = jnp.abs(x) < _SMALL
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
     series = functools.reduce(
-        lambda total, n: 1 + near * total / n, range(_TERMS, 1, -1), 1.0 + 0 * near
+        lambda total, n: 1 + near * (1 / n) * total, range(_TERMS, 1, -1), 1.0 + 0 * near
     )
-    return jnp.where(small, series, jnp.expm1(far) / far)
+    return jnp.where(small, series, change / far)
 
 
 def discretize(
@@ -35,7 +35,8 @@ def discretize(
     """
     if matrix.shape[-1] == 1:
         step, scaled = dt[..., None, None], matrix * dt[..., None, None]
-        change, integral = jnp.expm1(scaled), step * _mean_growth(scaled)
+        change = jnp.expm1(scaled)
+        integral = step * _mean_growth(scaled, change)
         return change, integral, noise * integral * (1 + change / 2)
     shape = (*jnp.broadcast_shapes(matrix.shape[:-2], dt.shape), *matrix.shape[-2:])
     size = jax.lax.stop_gradient(jnp.abs(matrix).sum((-2, -1)) * dt)
