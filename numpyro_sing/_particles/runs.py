@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from .._model import Values
 
@@ -40,11 +39,25 @@ class Runs(NamedTuple):
         """Estimates that are unbiased on the log scale, from an even number of repeats.
 
         The log of a mean is too low by half its variance, and that of half as many by twice that.
+        The covariance of neighbouring blocks counts too, and is taken to be the same at all values.
         """
         whole = _log_mean(self.blocks, 1)
-        halves = np.mean([_log_mean(half, 1) for half in np.split(self.blocks, 2, 1)], 0)
+        first, second = (_log_mean(half, 1) for half in np.split(self.blocks, 2, 1))
         with np.errstate(invalid="ignore"):
-            return self.rest + (whole + np.minimum(whole - halves, _MOST_BIAS)).sum((1, 2))
+            alone = whole + np.minimum(whole - (first + second) / 2, _MOST_BIAS)
+            shared = self.blocks.shape[1] / 2 * _neighbours_covariance(first - second)
+        return self.rest + alone.sum((1, 2)) + shared
+
+
+def _neighbours_covariance(differences: np.ndarray) -> float:
+    """Summed over trials and blocks, from the ``differences`` between two estimates.
+
+    A product is a difference of squares, and here those grow only linearly for an outlier.
+    """
+    halved = differences[np.isfinite(differences).all((1, 2))] / 2
+    both, either = halved[..., 1:] + halved[..., :-1], halved[..., 1:] - halved[..., :-1]
+    products = np.logaddexp(both, -both) - np.logaddexp(either, -either)
+    return float(products.sum() / max(len(halved), 1))
 
 
 def _log_mean(logs: np.ndarray, axis: int) -> np.ndarray:
@@ -93,13 +106,19 @@ def pooled(runs: Runs) -> tuple[float, float]:
     if not np.isfinite(logs).any(0).all():
         return math.nan, math.inf
 
-    def averaged(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = logsumexp(logs, 0) - math.log(count)
-        variance = np.exp(logs - mean).var(0, ddof=1) / count
-        return mean + variance / 2, variance
+    def averaged(logs: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of the estimates, weighted by those that are ``given``; and its variance."""
+        both = np.stack([logs + given, given])
+        means = _log_mean(both, 1)
+        shares = np.exp(both - means[:, None])
+        means = means + shares.var(1, ddof=1) / count / 2
+        return means[0] - means[1], (shares[0] - shares[1]).var(0, ddof=1) / count
 
-    # Trials are independent, so each is averaged alone. So, nearly, are a long trial's blocks.
+    # Trials are independent, so each is averaged alone. So is each block of a long trial, but for
+    # the one before it: an error in the lookahead between two blocks cancels in their sum.
     with np.errstate(invalid="ignore"):
         noisy = (logs.var(0) > _AVERAGED) & np.isfinite(blocks).all((0, 2))
-        mean, variance = np.where(noisy, np.sum(averaged(blocks), -1), averaged(logs)).sum(1)
+        before = np.pad(blocks[..., :-1], [(0, 0), (0, 0), (1, 0)])
+        in_turn, at_once = np.sum(averaged(blocks, before), -1), averaged(logs, np.zeros_like(logs))
+        mean, variance = np.where(noisy, in_turn, at_once).sum(1)
     return float(runs.rest[0] + mean), math.sqrt(variance)
