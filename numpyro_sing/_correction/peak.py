@@ -23,6 +23,7 @@ from .surface import Surface, design, least_points, misleads, regress
 
 _ROUNDS = 32
 _WORK, _MOST_POINTS = 2e9, 4096  # for the points about one centre
+_ALL_WORK = 3 * _WORK  # for all centres; a search that has not ended by then is wandering
 _FINITE = 0.75  # the share of the points that must be, or the surface would lean to one side
 # The spread of the points, in standard deviations. That of sampled sites spans their posterior.
 _NARROWEST, _NARROW, _WIDE = 0.25, 0.5, 1.3
@@ -31,6 +32,7 @@ _STAYS, _STRETCH = 0.7, 2.0  # of that spread and of the frame, by which a centr
 _SHIFT_AIM, _MOST_SHIFT = 0.045, 0.12  # the error of the peak, in its standard errors
 _BEND_AIM, _MOST_BEND = 0.07, 0.2  # of the curvature; a standard error's is half as much
 _FALL = 3.0  # nats for each unit of that spread; slower than any normal tail out there
+_WALL = 2.0  # nats of misfit; some points then lie past a cliff, and more would not help
 _MOST_MISFIT = 0.3  # nats, of a surface that stands in for the density
 
 
@@ -122,7 +124,10 @@ def locate(
     """From a ``pilot`` at the centre of ``frame``. ``None`` if the estimates are not finite."""
     dim, narrowing, peak, has_surrogate = len(sampled), 1.0, None, True
     site: Frame | None = None
+    spent = 0.0
     for _ in range(_ROUNDS):
+        if spent > _ALL_WORK:
+            break
         if site is None:
             repeats = 2 * math.ceil(pilot.estimator.tuning.repeats / 2)
             density = density._replace(estimator=pilot.estimator.tuned(repeats=repeats))
@@ -131,6 +136,7 @@ def locate(
             site, count = Frame(frame.centre, width * frame.root), least_points(dim)
             z, logs, surrogates, blocks = np.zeros((0, dim)), np.zeros(0), np.zeros(0), []
         runs = density.run(site.at(more := design(count, dim, random)), new_seed(random))
+        spent += count * density.estimator.cost
         finite = np.isfinite(runs.log_densities) & (
             np.isfinite(runs.surrogate) | (not has_surrogate)
         )
@@ -172,7 +178,7 @@ def locate(
         doubt = dim * errors.shift**2 / width**2
         stays = off**2 <= _STAYS**2 + doubt and np.all(np.abs(np.log(stretches)) < np.log(_STRETCH))
         room = _most_points(density.estimator.cost) - len(z)
-        if not stays and errors.bend > _MOST_BEND and room >= 2 * len(z):
+        if not stays and errors.bend > _MOST_BEND and errors.misfit < _WALL and room >= 2 * len(z):
             count = len(z)  # a move on so noisy a curvature would only wander
         elif not stays:
             centre = density.values(frame.centre[None])[0]
