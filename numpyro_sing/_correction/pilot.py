@@ -26,6 +26,7 @@ _OTHER_SHARE = 2.0  # a ratio of variances up to which the first, and safest, st
 _MOST_PARTICLES = 4096
 _FEWEST_RUNS, _PILOT_RUNS = 8, 32  # the first give a variance that is right within a factor of two
 _PILOT_WORK, _SINGLE_WORK = 6e6, 6e6  # of a pilot, and of a run that has to be sound
+_LAST_RESORT = 1e8  # the work of a run, where with less the weights collapse
 _EVIDENCE_WORK, _MOST_RUNS = 2e8, 1024  # for one precise estimate
 _AIM = 0.7  # a variance of the log estimate; importance sampling loses exp(-variance) of its draws
 _LOCAL_AIM = 0.2  # of one block of one trial; a drawn path's bias in sds is under this
@@ -92,7 +93,8 @@ def quieten(pilot: Pilot, centre: Values, wishes: Wishes, random: np.random.Gene
         growth = min(spread.local / _local_aim(wishes.modes), _SINGLE_WORK / cost)
         if wishes.weighted:
             growth = min(max(growth, spread.variance / _AIM), max(REPEATED_WORK / cost, 1))
-        growth = max(growth, min(spread.local / _AIM, _SINGLE_WORK / cost))
+        most = _LAST_RESORT if spread.local > _COLLAPSED else _SINGLE_WORK
+        growth = max(growth, min(spread.local / _AIM, most / cost))
         factor = power_of_two(
             min(1.5 * growth, _MOST_PARTICLES / tuning.particles), 1, _MOST_GROWTH
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -25,6 +26,7 @@ _MOST_PASSES = 5  # for a lane
 # Nats by which a further pass may change the surrogate: at the centre; in a lane, where the
 # surrogate is to be regressed on; and where the lane only has to guide particles.
 _SETTLED, _SMOOTH, _GUIDING = 0.03, 0.1, 3.0
+_RUNAWAY = 1e3  # times the least overreach so far: passes that settle never swing so widely
 _EXPLORING = 256  # draws of each trial's effects in a round
 
 
@@ -104,7 +106,19 @@ class Passes:
         return evidence.reshape(priors.shape) + priors, priors
 
     def _passes(self, values: Values) -> Iterator[Settled]:
-        """The batch after each further pass."""
+        """The batch after each further pass. Should they run away, the soundest one stands."""
+        least, soundest, starts = math.inf, None, self._starts
+        for found in self._iterated(values):
+            overreach = float(np.median(found.overreach))
+            if soundest is not None and overreach > _RUNAWAY * (least + _GUIDING):
+                yield from (soundest._replace(passes=n) for n in itertools.count(found.passes))
+            if overreach < least:
+                lines = {n: line._replace(marginals=starts[n]) for n, line in found.lines.items()}
+                least, soundest = overreach, found._replace(lines=lines)
+            starts = {name: line.marginals for name, line in found.lines.items()}
+            yield found
+
+    def _iterated(self, values: Values) -> Iterator[Settled]:
         paths, normals, count = self.problem.structure.paths, self.reference.effects, 0
         marginals: dict[str, Marginals] = self._starts
         placed = None

@@ -16,7 +16,8 @@ from ..data import require_memory
 from .effects import least_bank
 from .quadratics import num_terms
 
-SHARES = 0.1, 0.003, 0.3  # for wells and heavy tails; for a close fit; for distant modes
+# For wells and heavy tails; for a close fit; for a twist that misleads; for distant modes.
+SHARES = 0.1, 0.003, 3.0, 0.3
 REPEATED_WORK = 1.5e6  # of a run that is one of a thousand
 _CHEAP_WORK = 3e4  # that a run may always take: far tails need particles, yet add no noise
 _FEW_PARTICLES, _MANY_PARTICLES = 32, 256  # a model that may have several modes has twice the few
@@ -25,7 +26,7 @@ _MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
 
 class Tuning(NamedTuple):
     particles: int
-    share: float  # of the particles, that follows the prior
+    share: float  # the odds that a particle follows the prior, and not the twist
     repeats: int = 1  # filters for each value, which cost no compiling
     bank: int = 1  # draws of each trial's random effects that a filter starts from
 
