@@ -80,12 +80,12 @@ def _by_monte_carlo(fit: GaussianFit, request: Request) -> Findings:
             reason = f"correcting {len(sampled)} hyperparameters would cost too much"
             return approximate(reason, pilot)
         density = Density(pilot.estimator, fit.state.centred, request.tick)
-        if sampled.all():
-            pilot = pilot._replace(
-                estimator=density.moved(start.frame, random, smooth=True).estimator
-            )
-        reach = start.collapsed.reach(start.frame.centre)
-        if (peak := locate(density, pilot, start.frame, sampled, reach, wishes, random)) is None:
+        density = density.moved(start.frame, random, smooth=True) if sampled.all() else density
+        reach, own = (
+            start.collapsed.reach(start.frame.centre),
+            pilot._replace(estimator=density.estimator),
+        )
+        if (peak := locate(density, own, start.frame, sampled, reach, wishes, random)) is None:
             return approximate("the weights collapse near the optimum")
         if not sampled.any():
             return at_the_peak(start, peak, random)

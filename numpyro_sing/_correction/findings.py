@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._bound import Chains
 from .._hyper import TIGHT, Point, Tilt
 from .._jax import generator
 from .._model import Values
-from .._particles import Spread, Wishes, as_repeats, join_runs, obstacle, pooled, spread_of
+from .._particles import Filters, Spread, Wishes, as_repeats, join_runs, obstacle, pooled, spread_of
 from .density import Density
 from .estimators import Estimator
 from .gaps import gap_from
@@ -184,7 +185,13 @@ def with_posterior(
             failure = "The posterior reaches past the surface that stands in for the likelihood."
             found = found._replace(checks=found.checks.failing(f"{failure} {_MORE_PARTICLES}"))
 
-    values = trail.density.values(np.asarray(centre.position)[None])[0]
-    last = replicate(trail.density.estimator, values, random)
+    values, estimator = (
+        trail.density.values(np.asarray(centre.position)[None])[0],
+        trail.density.estimator,
+    )
+    if on_surface and isinstance(estimator, Filters) and (first := pilot.estimator.reference):
+        # Drawing a path takes fewer passes than a smooth surrogate did.
+        estimator = replace(estimator, reference=estimator.reference._replace(passes=first.passes))
+    last = replicate(estimator, values, random)
     found = found._replace(gap=gap_from(fit, last.runs, centre.values, float(centre.elbo)))
     return _checked(found, fit, last.estimator, last.spread, values, centre.solution.chains, random)

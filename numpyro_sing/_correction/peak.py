@@ -33,6 +33,7 @@ _SHIFT_AIM, _MOST_SHIFT = 0.045, 0.12  # the error of the peak, in its standard 
 _BEND_AIM, _MOST_BEND = 0.07, 0.2  # of the curvature; a standard error's is half as much
 _FALL = 3.0  # nats for each unit of that spread; slower than any normal tail out there
 _WALL = 2.0  # nats of misfit; some points then lie past a cliff, and more would not help
+_ALIKE = 1.5  # a ratio of residuals up to which two surfaces fit about as well
 _MOST_MISFIT = 0.3  # nats, of a surface that stands in for the density
 
 
@@ -156,7 +157,11 @@ def locate(
             density, surface.tilt, frame, np.zeros((0, 0)), math.inf, spread, None, has_surrogate
         )
         trust = width * (math.sqrt(dim) + 1)
-        smooth = functools.partial(peak.smooth, differenced=True)
+        guide = peak
+        # Sampled sites need only a place for the next points, which a quadratic gives for nothing.
+        if sampled.all() and (alone := regress(site, z, logs)).residual < _ALIKE * surface.residual:
+            guide = peak._replace(tilt=alone.tilt, has_surrogate=False)
+        smooth = functools.partial(guide.smooth, differenced=True)
         found_frame, information = find_summit(
             smooth, Frame(site.centre, site.root / width), sampled, trust, random
         )
