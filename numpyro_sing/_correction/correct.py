@@ -81,10 +81,8 @@ def _by_monte_carlo(fit: GaussianFit, request: Request) -> Findings:
             return approximate(reason, pilot)
         density = Density(pilot.estimator, fit.state.centred, request.tick)
         density = density.moved(start.frame, random, smooth=True) if sampled.all() else density
-        reach, own = (
-            start.collapsed.reach(start.frame.centre),
-            pilot._replace(estimator=density.estimator),
-        )
+        reach = start.collapsed.reach(start.frame.centre)
+        own = pilot._replace(estimator=density.estimator)
         if (peak := locate(density, own, start.frame, sampled, reach, wishes, random)) is None:
             return approximate("the weights collapse near the optimum")
         if not sampled.any():

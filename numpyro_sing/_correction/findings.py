@@ -185,10 +185,8 @@ def with_posterior(
             failure = "The posterior reaches past the surface that stands in for the likelihood."
             found = found._replace(checks=found.checks.failing(f"{failure} {_MORE_PARTICLES}"))
 
-    values, estimator = (
-        trail.density.values(np.asarray(centre.position)[None])[0],
-        trail.density.estimator,
-    )
+    values = trail.density.values(np.asarray(centre.position)[None])[0]
+    estimator = trail.density.estimator
     if on_surface and isinstance(estimator, Filters) and (first := pilot.estimator.reference):
         # Drawing a path takes fewer passes than a smooth surrogate did.
         estimator = replace(estimator, reference=estimator.reference._replace(passes=first.passes))

@@ -138,13 +138,12 @@ def locate(
             z, logs, surrogates, blocks = np.zeros((0, dim)), np.zeros(0), np.zeros(0), []
         runs = density.run(site.at(more := design(count, dim, random)), new_seed(random))
         spent += count * density.estimator.cost
-        finite = np.isfinite(runs.log_densities) & (
-            np.isfinite(runs.surrogate) | (not has_surrogate)
-        )
+        estimates = runs.log_densities
+        finite = np.isfinite(estimates) & (np.isfinite(runs.surrogate) | (not has_surrogate))
         if finite.mean() < _FINITE:  # the model is not finite that far out
             site, narrowing = None, narrowing / 2
             continue
-        z, logs = np.concatenate([z, more[finite]]), np.append(logs, runs.log_densities[finite])
+        z, logs = np.concatenate([z, more[finite]]), np.append(logs, estimates[finite])
         surrogates = np.append(surrogates, runs.surrogate[finite])
         blocks.append(runs.blocks[finite])
         if has_surrogate and misleads(site, z, logs, surrogates):
