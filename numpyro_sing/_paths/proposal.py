@@ -67,9 +67,9 @@ def hold_padding(chain: Chain, valid: Array | None) -> Chain:
     )
 
 
-def _distance(old: Chain, new: Chain, valid: Array | None) -> tuple[Array, Array]:
+def _distance(old: Chain, whiten: Array, new: Chain, valid: Array | None) -> tuple[Array, Array]:
     """Per point: the change in all but the mean, and whether a variance changes by much."""
-    whiten, eye = invert_lower(old.scale), jnp.eye(old.mean.shape[-1])
+    eye = jnp.eye(old.mean.shape[-1])
     turn, stretch = matmul(whiten, new.gain - old.gain), matmul(whiten, new.scale)
     squares = matmul(turn, previous(old.covariance, -3)) * turn
     squares += 0.5 * (matmul(stretch, transpose(stretch)) - eye) ** 2
@@ -85,9 +85,10 @@ def _move(
     parallel: bool | None, chain: Chain, target: Target, step_size: Array, valid: Array | None
 ) -> tuple[Chain, Array, Array, Array]:
     """The new chain; and per point the ``distance``, and whether it is not modest, and not near."""
-    new, shift = natural_gradient_step(chain, target, step_size, parallel)
+    whiten = invert_lower(chain.scale)
+    new, shift = natural_gradient_step(chain, whiten, target, step_size, parallel)
     new = hold_padding(new, valid)
-    distance, large = _distance(chain, new, valid)
+    distance, large = _distance(chain, whiten, new, valid)
     along = step_size[:, None] * jnp.sum(shift * target.gradient, -1)
     variance = jnp.sum(chain.covariance * jnp.eye(shift.shape[-1]), -1)
     far = (shift**2 > (_FAR * step_size[:, None, None]) ** 2 * variance).any(-1)

@@ -9,7 +9,11 @@ from ..chain import Chain, factorize, precision
 
 
 def natural_gradient_step(
-    chain: Chain, target: Target, step_size: Float[Array, " B"], parallel: bool | None
+    chain: Chain,
+    whiten: Array,
+    target: Target,
+    step_size: Float[Array, " B"],
+    parallel: bool | None,
 ) -> tuple[Chain, Float[Array, "B T D"]]:
     """Move the natural parameters a share ρ of the way to the target; also return the shift.
 
@@ -20,8 +24,9 @@ def natural_gradient_step(
 
     This is the paper's update of (h, J, L), centred on the mean m to avoid differences of large
     second moments. A trial whose new Λ is not positive definite gets a chain that is not finite.
+    ``whiten`` is the inverse of the chain's scales.
     """
-    rho, (diag, lower) = step_size[:, None, None, None], precision(chain)
+    rho, (diag, lower) = step_size[:, None, None, None], precision(chain, whiten)
     diag = (1 - rho) * diag + rho * target.diag
     lower = (1 - rho) * lower + rho * target.lower
     move = factorize(diag, lower, rho[..., 0] * target.gradient, parallel=parallel)

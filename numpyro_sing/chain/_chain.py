@@ -40,9 +40,14 @@ def following(a: Array, axis: int) -> Array:
 
 
 @jax.jit
-def precision(chain: Chain) -> tuple[Float[Array, "*batch T D D"], Float[Array, "*batch T D D"]]:
-    """Return the precision's blocks at (i, i) and at (i, i-1); the first of the latter is zero."""
-    whiten = invert_lower(chain.scale)
+def precision(
+    chain: Chain, whiten: Array | None = None
+) -> tuple[Float[Array, "*batch T D D"], Float[Array, "*batch T D D"]]:
+    """Return the precision's blocks at (i, i) and at (i, i-1); the first of the latter is zero.
+
+    ``whiten`` is the inverse of the chain's scales, if the caller has it.
+    """
+    whiten = invert_lower(chain.scale) if whiten is None else whiten
     coupling = matmul(whiten, chain.gain)
     diag = matmul(transpose(whiten), whiten) + following(matmul(transpose(coupling), coupling), -3)
     return diag, -matmul(transpose(whiten), coupling)

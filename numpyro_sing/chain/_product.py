@@ -15,11 +15,18 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
+from .._jax import natively, on_cpu
+
 MAX_UNROLLED = 5
 """The largest size at which algebra on stacks of matrices is written out elementwise."""
 
 MAX_FUSED = 12
 """The same limit for the product of two single matrices, as in the body of a scan."""
+
+MAX_NATIVE = 24
+"""The largest size at which a CPU's plain loops beat LAPACK, and ``dot`` on one matrix."""
+
+_MAX_APART = 16  # the same for a ``dot`` on two stacks
 
 _product = Primitive("small_matmul")
 
@@ -29,11 +36,13 @@ def matmul(a: Float[Array, "... M K"], b: Float[Array, "... K N"]) -> Float[Arra
     size = a.shape[-1]
     if size != b.shape[-2]:
         raise ValueError(f"Cannot multiply matrices of shapes {a.shape} and {b.shape}.")
-    if not 0 < size <= (MAX_FUSED if a.ndim == b.ndim == 2 else MAX_UNROLLED):
+    fused = 0 < size <= (MAX_FUSED if a.ndim == b.ndim == 2 else MAX_UNROLLED)
+    stacks = a.ndim > 2 and a.shape[:-2] == b.shape[:-2] and b.shape[-1] > 1
+    if not (fused or (stacks and 0 < size <= _MAX_APART and on_cpu())):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     batch, dtype = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
     a, b = (jnp.broadcast_to(jnp.asarray(x, dtype), batch + x.shape[-2:]) for x in (a, b))
-    return _product.bind(a, b)
+    return _product.bind(a, b, apart=not fused)
 
 
 def _evaluate(a: Array, b: Array) -> Array:
@@ -44,7 +53,12 @@ def _evaluate(a: Array, b: Array) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def _transpose(cotangent: Any, a: Any, b: Any) -> tuple[Array | None, Array | None]:
+def _lower(a: Array, b: Array, *, apart: bool) -> Array:
+    """``apart`` keeps a product from fusion with its neighbours, which would unvectorise it."""
+    return natively(_evaluate, a, b) if apart else _evaluate(a, b)
+
+
+def _transpose(cotangent: Any, a: Any, b: Any, *, apart: bool) -> tuple[Array | None, Array | None]:
     if isinstance(cotangent, ad.Zero):
         return None, None
     if ad.is_undefined_primal(a):
@@ -52,15 +66,22 @@ def _transpose(cotangent: Any, a: Any, b: Any) -> tuple[Array | None, Array | No
     return None, matmul(jnp.swapaxes(a, -1, -2), cotangent)
 
 
-def _batch(operands: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[Array, int]:
+def _batch(
+    operands: tuple[Array, ...], axes: tuple[int | None, ...], *, apart: bool
+) -> tuple[Array, int]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    return _product.bind(*(batching.bdim_at_front(x, axis, size) for x, axis in pairs)), 0
+    stacks = (batching.bdim_at_front(x, axis, size) for x, axis in pairs)
+    return _product.bind(*stacks, apart=apart), 0
 
 
-_product.def_impl(jax.jit(_evaluate))
-_product.def_abstract_eval(lambda a, b: a.update(shape=a.shape[:-1] + b.shape[-1:]))
-mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))
-ad.defjvp(_product, lambda t, a, b: _product.bind(t, b), lambda t, a, b: _product.bind(a, t))
+_product.def_impl(jax.jit(_lower, static_argnames="apart"))
+_product.def_abstract_eval(lambda a, b, apart: a.update(shape=a.shape[:-1] + b.shape[-1:]))
+mlir.register_lowering(_product, mlir.lower_fun(_lower, multiple_results=False))
+ad.defjvp(
+    _product,
+    lambda t, a, b, apart: _product.bind(t, b, apart=apart),
+    lambda t, a, b, apart: _product.bind(a, t, apart=apart),
+)
 ad.primitive_transposes[_product] = _transpose
 batching.primitive_batchers[_product] = _batch

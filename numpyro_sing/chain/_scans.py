@@ -18,7 +18,7 @@ from .._jax import on_cpu
 from . import _parallel, _sequential
 from ._batching import over_batch
 from ._chain import Chain, following, previous
-from ._product import matmul
+from ._product import MAX_FUSED, matmul
 from ._steps import push_covariance, push_rows
 from .linalg import matvec, symmetrize, transpose
 
@@ -131,7 +131,8 @@ def _propagate(
     scans = _scans(parallel)
     batch, arrays = _broadcast((gain, 3), (offset, 3))
     one = functools.partial(scans.propagate, act)
-    return over_batch(one, batch, *arrays, native=scans.is_native(gain.shape[-1]))
+    native = scans.is_native(gain.shape[-1]) and gain.shape[-1] <= MAX_FUSED  # or ``act`` has a dot
+    return over_batch(one, batch, *arrays, native=native)
 
 
 def _broadcast(*arguments: tuple[Array, int]) -> tuple[tuple[int, ...], list[Array]]:

@@ -1,6 +1,5 @@
 """The algebra of one time step, shared by the sequential and the parallel scans."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +7,8 @@ from jaxtyping import Array, Float
 
 from ._product import matmul
 from .linalg import cholesky, invert_lower, matvec, transpose
+
+Moments = tuple[Array, Array]  # a mean and a covariance
 
 
 class Conditional(NamedTuple):
@@ -27,7 +28,6 @@ def condition(
     precision: Float[Array, "... D D"],
     lower: Float[Array, "... D D"],
     information: Float[Array, "... D"],
-    inverse_factor: Callable[[Array], Array] = inverse_cholesky,
 ) -> tuple[tuple[Array, Array], Conditional]:
     """Integrate out the last state of a chain, given its natural parameters.
 
@@ -35,7 +35,7 @@ def condition(
     its distribution given that state.
     """
     # Factorising in reversed order makes the inverse factor, the scale, lower triangular.
-    whiten = jnp.flip(inverse_factor(jnp.flip(precision, (-2, -1))), (-2, -1))
+    whiten = jnp.flip(inverse_cholesky(jnp.flip(precision, (-2, -1))), (-2, -1))
     scale, coupling, white = transpose(whiten), matmul(whiten, lower), matvec(whiten, information)
     message = matmul(transpose(coupling), coupling), matvec(transpose(coupling), white)
     return message, Conditional(-matmul(scale, coupling), matvec(scale, white), scale)
@@ -49,3 +49,10 @@ def push_rows(gain: Float[Array, "... D D"], rows: Float[Array, "... N D"]) -> A
 def push_covariance(gain: Float[Array, "... D D"], covariance: Float[Array, "... D D"]) -> Array:
     """Return the covariance of ``gain @ x`` from that of ``x``."""
     return matmul(matmul(gain, covariance), transpose(gain))
+
+
+def advance(before: Moments, given: Conditional) -> Moments:
+    """Return a state's moments from those of the one before."""
+    noise = matmul(given.scale, transpose(given.scale))
+    mean = matvec(given.gain, before[0]) + given.offset
+    return mean, push_covariance(given.gain, before[1]) + noise

@@ -1,7 +1,8 @@
 """Dense algebra on the trailing axes of large stacks of matrices.
 
 Small matrices are handled with elementwise operations, which XLA fuses; a batched ``dot`` or
-LAPACK call on them costs many times the arithmetic. Large ones go to ``dot`` and LAPACK.
+LAPACK call on them costs many times the arithmetic. Middling ones go through native
+loops on a CPU, and large ones to ``dot`` and LAPACK.
 """
 
 import functools
@@ -14,7 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._product import MAX_UNROLLED, matmul
+from .._jax import natively
+from . import _rows
+from ._product import MAX_NATIVE, MAX_UNROLLED, matmul
 
 __all__ = [
     "cholesky",
@@ -26,6 +29,8 @@ __all__ = [
     "symmetrize",
     "transpose",
 ]
+
+_Unary = Callable[[Array], Array]
 
 
 def transpose(a: Float[Array, "... M N"]) -> Float[Array, "... N M"]:
@@ -49,12 +54,12 @@ def cholesky(a: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
     The factor of a matrix that is not positive definite contains NaN, in its last diagonal entry
     at least.
     """
-    return _unrolled_cholesky(a) if a.shape[-1] <= MAX_UNROLLED else _lapack_cholesky(symmetrize(a))
+    return _unrolled_cholesky(a) if a.shape[-1] <= MAX_UNROLLED else _looped_cholesky(symmetrize(a))
 
 
 def invert_lower(lower: Float[Array, "... D D"]) -> Float[Array, "... D D"]:
     """Invert lower triangular matrices. Entries above the diagonal are not read."""
-    return _unrolled_inverse(lower) if lower.shape[-1] <= MAX_UNROLLED else _lapack_inverse(lower)
+    return _unrolled_inverse(lower) if lower.shape[-1] <= MAX_UNROLLED else _looped_inverse(lower)
 
 
 def log_diagonal(lower: Float[Array, "... D D"]) -> Float[Array, "..."]:
@@ -108,58 +113,59 @@ def _unrolled_inverse(lower: Array) -> Array:
     return _assemble(rows)
 
 
-def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Make ``function`` see single matrices on CPU, under ``vmap`` too.
+def _for_stacks(single: _Unary, by_rows: _Unary) -> _Unary:
+    """Keep stacks from LAPACK's ``single`` on a CPU, under ``vmap`` too.
 
     jaxlib 0.10 splits a batched LAPACK call over its thread pool and blocks a thread of that pool
     until the parts finish, so as many concurrent calls as there are cores wait for ever.
     """
 
-    def loop(a: Array) -> Array:
-        return lax.map(function, a.reshape(-1, *a.shape[-2:])).reshape(a.shape)
+    def on_cpu(a: Array) -> Array:
+        stack = a.reshape(-1, *a.shape[-2:])
+        if a.shape[-1] > MAX_NATIVE:
+            return lax.map(single, stack).reshape(a.shape)
+        return natively(functools.partial(lax.map, by_rows), stack).reshape(a.shape)
 
     @jax.custom_batching.custom_vmap
     def apply(a: Array) -> Array:
         if a.ndim == 2:
-            return function(a)
-        return lax.platform_dependent(a, cpu=loop, default=function)
+            return single(a)
+        return lax.platform_dependent(a, cpu=on_cpu, default=single)
 
     apply.def_vmap(lambda size, batched, a: (apply(a), batched[0]))
     return jax.jit(apply)
 
 
-@_one_at_a_time
-def _potrf(a: Array) -> Array:
-    return lax.linalg.cholesky(a, symmetrize_input=False)
-
-
-@_one_at_a_time
-def _trsm(lower: Array) -> Array:
+def _solve_for_identity(lower: Array) -> Array:
     identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
+_potrf = _for_stacks(lambda a: lax.linalg.cholesky(a, symmetrize_input=False), _rows.cholesky)
+_trsm = _for_stacks(_solve_for_identity, _rows.invert_lower)
+
+
 # JAX's own derivative rules would bring batched triangular solves back; these use products.
 @jax.custom_jvp
-def _lapack_cholesky(a: Array) -> Array:
+def _looped_cholesky(a: Array) -> Array:
     return _potrf(a)
 
 
-@_lapack_cholesky.defjvp
+@_looped_cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor = _lapack_cholesky(*primals)
-    inverse, size = _lapack_inverse(factor), factor.shape[-1]
+    factor = _looped_cholesky(*primals)
+    inverse, size = _looped_inverse(factor), factor.shape[-1]
     whitened = matmul(matmul(inverse, tangents[0]), transpose(inverse))
     half = jnp.asarray(np.tri(size) - 0.5 * np.eye(size), factor.dtype)
     return factor, matmul(factor, half * whitened)
 
 
 @jax.custom_jvp
-def _lapack_inverse(lower: Array) -> Array:
+def _looped_inverse(lower: Array) -> Array:
     return _trsm(lower)
 
 
-@_lapack_inverse.defjvp
+@_looped_inverse.defjvp
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = _lapack_inverse(*primals)
+    inverse = _looped_inverse(*primals)
     return inverse, -matmul(matmul(inverse, jnp.tril(tangents[0])), inverse)

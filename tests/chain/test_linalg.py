@@ -18,7 +18,7 @@ def positive_definite(*batch, size):
     return root @ root.mT + np.eye(size)
 
 
-@pytest.mark.parametrize("size", [1, 4, 6, 50])
+@pytest.mark.parametrize("size", [1, 4, 6, 13, 50])
 def test_factors_match_numpy_and_flag_improper_matrices(size):
     a = positive_definite(2, 3, size=size)
     expected = np.linalg.cholesky(a[0])

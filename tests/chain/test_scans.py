@@ -53,7 +53,9 @@ def check_against_dense(natural, parallel):
         (33, 1, True),
         (9, 2, None),
         (6, 5, None),
+        (3, 6, None),
         (3, 13, None),
+        (2, 25, None),
     ],
 )
 def test_matches_dense_gaussian(length, size, parallel):
