@@ -3,6 +3,7 @@
 from .accuracy import check_quadrature, quadrature_check_ahead, with_light_nodes
 from .elbo import Chains, Evaluation, active_steps, evaluate, measure, slope
 from .gp_statistics import Inducing, gp_step
+from .information import SCORES_A_CALL, sample_scores
 from .likelihood import entries_at, expect_local, expect_quadratic
 from .plan import (
     Options,

@@ -10,7 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._jax import sum_over
-from .._model import Path, Problem, Resolution, Term, TermKind, Values, readout_of, term_entries
+from .._model import (
+    Path,
+    Problem,
+    Resolution,
+    Term,
+    TermKind,
+    Values,
+    initial_term,
+    readout_of,
+    term_entries,
+)
 from ..chain import Chain, previous, sample
 from ..chain.linalg import cholesky, matvec
 from .readouts import expect_readout
@@ -63,23 +73,30 @@ def expect_quadratic(
     """In closed form: the entries at the mean, each point's trace term, slope and precision."""
     terms = problem.structure.terms_of(TermKind.QUADRATIC, path.name)
 
+    # With counts, the first state's density is usually the only such term.
+    seen = 1 if [term.name for term in terms] == [initial_term(path.name)] else path.size
+
+    def whole(part: Array) -> Array:
+        return jnp.pad(part, [(0, 0), (0, path.size - seen), *[(0, 0)] * (part.ndim - 2)])
+
     def total(x: Array) -> tuple[Array, Entries]:
-        entries = entries_at(problem, {**values, path.name: x}, terms, valid)
+        entries = entries_at(problem, {**values, path.name: whole(x)}, terms, valid)
         return _total(entries), entries
 
     slope = jax.grad(total, has_aux=True)
-    origin = jnp.zeros(chain.mean.shape)
+    origin = jnp.zeros((path.trials, seen, path.dim))
 
     def column(direction: Array) -> Array:
         tangent = jnp.broadcast_to(direction, origin.shape)
         return -jax.jvp(lambda x: slope(x)[0], (origin,), (tangent,))[1]
 
-    if path.dim <= max(_block(terms, path), 2):
+    if path.dim <= max(_block(terms, path._replace(size=seen)), 2):
         precision = jax.vmap(column, out_axes=-1)(jnp.eye(path.dim))
     else:
         precision = jnp.moveaxis(jax.lax.map(jax.checkpoint(column), jnp.eye(path.dim)), 0, -2)
-    gradient, entries = slope(chain.mean)
-    return entries, -0.5 * jnp.sum(precision * chain.covariance, (-2, -1)), gradient, precision
+    gradient, entries = slope(chain.mean[:, :seen])
+    traces = -0.5 * jnp.sum(precision * chain.covariance[:, :seen], (-2, -1))
+    return entries, whole(traces), whole(gradient), whole(precision)
 
 
 def _expect_by_entry(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._hyper import NEWTON_LIMIT
+from .._hyper import NEWTON_LIMIT, can_measure
 from .._model import Structure
 from .._particles import Wishes, first_tuning, obstacle, run_work
 from .records import GaussianFit
@@ -39,6 +39,8 @@ def why_not_moved(fit: GaussianFit) -> str | None:
         return "the trials come in minibatches"
     if fit.learner.guide is not None:
         return "a guide holds the sampled sites"
-    if structure.num_coordinates > NEWTON_LIMIT and not fit.learner.has_curvature:
+    if not can_measure(structure):
+        return f"its {structure.num_coordinates} hyperparameters are too many to move"
+    if structure.num_coordinates > NEWTON_LIMIT and not fit.learner.searches:
         return f"its {structure.num_coordinates} hyperparameters are learned by EM"
     return None

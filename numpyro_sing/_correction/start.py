@@ -12,7 +12,7 @@ from .._hyper import (
     TIGHT,
     Collapsed,
     Point,
-    can_search_over,
+    can_measure,
     maximise_marginal,
 )
 from .._model import Values, per_coordinate
@@ -43,10 +43,8 @@ def start_of(fit: GaussianFit) -> Start:
     state, structure = fit.state, fit.problem.structure
     collapsed = Collapsed(fit.problem, state.centred, effects=state.effects)
     sampled = per_coordinate(structure, "sampled").astype(bool)
-    mixed = 0 < sampled.sum() <= min(len(sampled) - 1, MARGINAL_LIMIT) and can_search_over(
-        structure
-    )
-    known = fit.learner.has_curvature and len(sampled) <= NEWTON_LIMIT and not mixed
+    mixed = 0 < sampled.sum() <= min(len(sampled) - 1, MARGINAL_LIMIT) and can_measure(structure)
+    known = fit.learner.searches and len(sampled) <= NEWTON_LIMIT and not mixed
     tolerance = _TOLERANCE if known else TIGHT
     mode = collapsed.at(fit.learner.position(state), state.chains, tolerance, gradient=not known)
     curvature = np.asarray(

@@ -29,9 +29,9 @@ def compile_ahead(engine: Engine, problem: Problem, values: Values) -> None:
         return
     if structure.effects:
         effect_slopes_ahead(problem, values, chains)
-    elif learner.has_curvature:
+    elif learner.searches:
         slope.ahead(problem, values, chains, solution.inducing)
-    if learner.has_curvature:  # however small, a later program would wait for all those below
+    if learner.searches:  # however small, a later program would wait for all those below
         point = np.zeros(structure.num_coordinates), np.True_
         to_values.ahead(problem, *point)
         pull_back.ahead(problem, *point, {h.name: values[h.name] for h in structure.hypers})

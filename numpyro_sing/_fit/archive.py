@@ -20,7 +20,7 @@ from .._correction import (
     estimator_for,
     with_drifts_given,
 )
-from .._hyper import Search
+from .._hyper import stored
 from .._jax import as_key, float64, generator
 from .._model import Choices, Layout, Member, Passing, Structure, TermKind
 from .._particles import (
@@ -71,12 +71,9 @@ def _named(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
     return {f"{prefix}{name}": array for name, array in arrays.items()}
 
 
-def _state_arrays(state: SINGState) -> Arrays:
-    choices, posterior = state.structure.choices, state.posterior
-    if isinstance(state.search, Search):
-        arrays = _group("search/", state.search, schema.SEARCH)
-    else:
-        arrays = {f"optim/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state.search))}
+def _state_arrays(fit: Fit) -> Arrays:
+    state, choices, posterior = fit.state, fit.state.structure.choices, fit.state.posterior
+    arrays: Arrays = jax.device_get(stored(state.search))
     arrays |= _group("", state, schema.STATE) | {
         "rng_key": np.asarray(jax.random.key_data(state.rng_key))
     }
@@ -149,7 +146,7 @@ def save_fit(path: FilePath, saved: Saved) -> None:
         "choices": [choices.revisable, joined, choices.euler],
         "correction": correction,
     }
-    arrays |= _state_arrays(state) | _named("ambiguous/", saved.tied)
+    arrays |= _state_arrays(fit) | _named("ambiguous/", saved.tied)
     files.write(path, header, arrays | {"losses": saved.losses})
 
 

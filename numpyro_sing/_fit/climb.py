@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._bound import Chains, Options, check_quadrature, with_light_nodes
-from .._hyper import SLOW_TOLERANCE, Monitor, Progress, in_priors
+from .._hyper import SLOW_TOLERANCE, Monitor, Progress, can_measure, in_priors
 from .._jax import generator
 from .._model import POSITIVE_REMEDY, Problem, Values, outlines, support_hint
 from .._paths import challenge
@@ -24,7 +24,7 @@ def begin_climb(
     engine: Engine, problem: Problem, state: SINGState, num_steps: int, monitor: Monitor
 ) -> Progress:
     learner, state = engine.learner(state.structure), state.replace(posterior=None, drifts={})
-    if learner.has_curvature and in_priors(state.structure).any():
+    if learner.searches and can_measure(state.structure) and in_priors(state.structure).any():
         problem = problem.replace(holding=np.True_)
     may_refine = learner.step_size is None and engine.options.num_nodes is None
     return monitor.show(Progress(learner, problem, state, num_steps, monitor, may_refine))

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._hyper import stored
 from .._jax import as_key, has_tracers, require
@@ -31,13 +30,11 @@ def restore(
     problem, structure = prepared.problem, prepared.problem.structure
     learner = engine.learner(structure)
     blank = learner.blank(problem, prepared.survey, key, {})
-    wanted = {name: np.shape(leaf) for name, leaf in stored(blank).items()}
-    if wanted != {name: np.shape(leaf) for name, leaf in state.search.items()}:
+    if (search := learner.restored(structure, blank, state.search)) is False:
         raise ValueError(
             f"{earlier.description} was made with another guide or optimiser. Build SING with the "
             "same `guide` and `optim`."
         )
-    search = jax.tree.unflatten(jax.tree.structure(blank), [state.search[name] for name in wanted])
     if len(state.step_sizes) != structure.groups:
         state = state.replace(step_sizes=jnp.ones(structure.groups))
     return problem, state.replace(structure=structure, layout=problem.layout, search=search)

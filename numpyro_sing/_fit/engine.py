@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+import optax
 from jaxtyping import Array
 
 from .._bound import Options
@@ -17,7 +18,7 @@ from .._hyper import (
     Learner,
     PathsOnly,
     QuasiNewton,
-    can_search_over,
+    as_optimizer,
 )
 from .._model import Binder, Choices, Problem, Structure, Values
 from .._paths import solve_batch
@@ -65,8 +66,10 @@ class Engine:
         size, sampled = structure.num_coordinates, sum(hyper.size for hyper in structure.sampled)
         if sampled and (self.guide is not None or structure.minibatch or sampled > SEARCH_LIMIT):
             return GuidedEM(self.step_size, self.optim, self.guide)
-        if structure.minibatch or not can_search_over(structure) or (size and self.optim):
-            return EM(self.step_size, self.optim, self.optim_steps)
+        if (size and self.optim) or (structure.minibatch and not size):
+            return EM(
+                self.step_size, self.optim or as_optimizer(optax.identity()), self.optim_steps
+            )
         if size:
             return QuasiNewton(self.step_size)
         return (EffectsOnly if structure.effects else PathsOnly)(self.step_size)

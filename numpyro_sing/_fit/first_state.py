@@ -48,7 +48,7 @@ def first_state(
     for name in init_params or {}:
         if name not in known and "sing_" not in name:
             raise ValueError(f"init_params has '{name}', which is not one of the sites {known}.")
-    anneal = learner.anneals and engine.step_size is None
+    anneal = learner.anneals(problem) and engine.step_size is None
     anneal &= any(hyper.in_dynamics for hyper in structure.hypers) and not prepared.given_paths
     anneal &= any(path.kind == PathKind.GENERAL for path in structure.paths)
     random, batch = generator(key, 2), structure.all_batches()[0]

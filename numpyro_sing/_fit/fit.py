@@ -99,6 +99,6 @@ def needs_float64(fit: Fit) -> bool:
     pairs = [(c.mean, np.sqrt(np.einsum("...ii->...i", np.asarray(c.covariance)))) for c in chains]
     if isinstance(state.search, Search):
         real = ~per_coordinate(state.structure, "bounded")
-        spread = np.diag(np.asarray(state.search.curvature))[real] ** -0.5
+        spread = state.search.curvature.as_diagonal()[real] ** -0.5
         pairs.append((np.asarray(state.search.position)[real], spread))
     return any(rounding_matters(*pair) for pair in pairs)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._bound import Options, plan, with_rules
-from .._hyper import can_search_over
+from .._hyper import can_measure
 from .._jax import caller_in_float64, check_agreement, contents, has_tracers
 from .._model import (
     TRACED,
@@ -217,7 +217,7 @@ def _with_effects(
     if not (options.effects and structure.separable and sum(own) > _FEW_EFFECTS):
         return problem
     found = find_effects(problem, values, None)
-    return found if can_search_over(found.structure) else problem
+    return found if can_measure(found.structure) else problem
 
 
 def prepare(

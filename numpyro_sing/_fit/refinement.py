@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bound import Options
-from .._hyper import Progress
+from .._hyper import Progress, can_measure
 from .._model import Choices, Path, Values, columns_of, digest
 from .._warnings import ApproximationWarning, SINGWarning, held_warnings, warn
 from ..distributions import Cuts, cuts_at
@@ -44,11 +44,11 @@ class _Estimates(NamedTuple):
 def _estimates(run: Progress) -> _Estimates:
     state, structure, chains = run.state, run.state.structure, fitted(run)[1]
     means, sds = [np.zeros(0)], [np.zeros(0)]
-    if run.learner.has_curvature:
+    if run.learner.searches and can_measure(structure):
         means = [
             np.asarray(state.search.position if state.posterior is None else state.posterior.centre)
         ]
-        sds = [np.sqrt(np.diag(np.linalg.inv(state.search.curvature)))]
+        sds = [np.sqrt(np.diag(np.linalg.inv(state.search.curvature.as_matrix())))]
     for path in structure.paths:
         mean, covariance = (
             np.asarray(chains[path.name].mean),

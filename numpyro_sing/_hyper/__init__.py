@@ -1,6 +1,5 @@
 """Climbing the bound in the hyperparameters: the collapsed bound, and the ways of learning them."""
 
-from .bfgs import Search
 from .collapsed import (
     MAX_INNER_STEPS,
     NEWTON_LIMIT,
@@ -8,16 +7,18 @@ from .collapsed import (
     TIGHT,
     Collapsed,
     Point,
-    can_search_over,
+    can_measure,
     measure_curvature,
 )
 from .effects_only import EffectsOnly
 from .em import EM, as_optimizer
 from .guided_em import GuidedEM
-from .learner import Iterate, Learner, stored, take_step
+from .learner import Iterate, Learner, take_step
 from .marginal import collapsed_likelihood
 from .param_marginal import MARGINAL_LIMIT, in_priors, maximise_marginal
 from .paths_only import PathsOnly
 from .progress import SLOW_TOLERANCE, Monitor, Progress
 from .quasi_newton import QuasiNewton
+from .search import Search
+from .storing import stored
 from .tilt import Tilt

@@ -3,50 +3,66 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._bound import Chains, slope
-from .._model import Problem, Structure, Values, per_coordinate, pull_back, to_values
-from .._paths import Gaussians, Solution, effect_slopes, integrate, solve, solve_batch
+from .._model import Minibatch, Problem, Structure, Values, per_coordinate, pull_back, to_values
+from .._paths import Gaussians, Solution, effect_slopes, integrate, solve, solve_batch, take_trials
+from .host import in_turn, numbers
 from .tilt import Tilt
 
 TIGHT = 1e-10  # inner tolerance for gradients that are differenced
 MAX_INNER_STEPS = 100
 NEWTON_LIMIT = 40  # hyperparameters whose whole curvature is worth measuring during a search
 _COSTLY = 3000  # grid points
-SEARCH_LIMIT = 500  # hyperparameters; the search keeps and solves a dense matrix of this size
-_NETWORK_LIMIT = 100  # with a pytree among them: a network's surface defeats the search
-_MOST_PASSES = 3  # over the data, to visit every trial equally often
+SEARCH_LIMIT = 500  # hyperparameters whose whole curvature is worth measuring once
+_NETWORK_LIMIT = 100  # with a pytree among them, whose surface is far from quadratic
 
 
-def can_search_over(structure: Structure) -> bool:
-    """Whether a dense quasi-Newton search suits its hyperparameters."""
+def can_measure(structure: Structure) -> bool:
+    """Whether the whole curvature of its hyperparameters is within reach, and means something."""
     network = any(len(hyper.shapes) > 1 for hyper in structure.hypers)
     return structure.num_coordinates <= (_NETWORK_LIMIT if network else SEARCH_LIMIT)
 
 
-def even_batches(structure: Structure) -> list[Values]:
-    """Minibatches that hold all trials as nearly equally often as a few passes allow."""
-    assert structure.minibatch is not None
-    plate, total, size = structure.minibatch
+def weighted_batches(batch: Minibatch) -> tuple[np.ndarray, np.ndarray]:
+    """Minibatches, and weights under which their ELBOs sum to that of all trials.
 
-    def unevenness(passes: int) -> float:
-        return math.sqrt(-(passes * total) % size) / passes
+    The last is filled with copies of one trial, and a batch of those alone takes them off again.
+    """
+    extra = -batch.total % batch.size
+    trials = np.append(np.arange(batch.total), np.zeros(extra and extra + batch.size, int))
+    weights = np.full(len(trials) // batch.size, batch.size / batch.total)
+    weights[-1] = -extra / batch.total if extra else weights[-1]
+    return trials.reshape(-1, batch.size), weights
 
-    passes = min(range(1, _MOST_PASSES + 1), key=unevenness)
-    return [{plate: (start + np.arange(size)) % total} for start in range(0, passes * total, size)]
+
+def _weighted(weights: np.ndarray, stacked: PyTree) -> PyTree:
+    return jax.tree.map(lambda each: numbers().tensordot(weights, each, 1), stacked)
+
+
+def nudge(position: Array | np.ndarray) -> Array | np.ndarray:
+    """The step of a difference of gradients at fixed chains, for each coordinate."""
+    return 1e-6 * numbers().maximum(abs(position), 1e-2)
+
+
+def definite(hessians: Array | np.ndarray, reach: Array | np.ndarray) -> np.ndarray:
+    """Measured matrices made symmetric, with their eigenvalues turned upwards and bounded."""
+    xp, hessians = numbers(), 0.5 * (hessians + hessians.mT)
+    unit = xp.sqrt(xp.maximum(xp.abs(xp.einsum("...ii->...i", hessians)), 1e-8 / reach**2))
+    units = unit[..., None] * unit[..., None, :]
+    sizes, axes = xp.linalg.eigh(xp.clip(hessians / units, -1e3, 1e3))
+    return (axes * xp.maximum(xp.abs(sizes), 1e-4)[..., None, :]) @ axes.mT * units
 
 
 class Point(NamedTuple):
     """The log posterior density at ``position``, up to the evidence."""
 
-    position: Array
+    position: Array | np.ndarray
     elbo: Array
     log_jacobian: Array
     gradient: Array | None
@@ -73,6 +89,10 @@ class Collapsed:
         costly = self.problem.structure.points > _COSTLY
         return 8 if costly else MAX_INNER_STEPS
 
+    @property
+    def spans_devices(self) -> bool:
+        return self.problem.structure.mesh is not None
+
     def at(
         self,
         position: Any,
@@ -81,12 +101,14 @@ class Collapsed:
         *,
         gradient: bool = True,
         steps: ArrayLike = MAX_INNER_STEPS,
+        judged: bool = True,
     ) -> Point:
-        """Maximise over the chains, starting from ``chains``."""
+        """Maximise over the chains, starting from ``chains``. ``judged`` is as for ``solve``."""
         offset: Any = 0.0 if self.held is None else (position - self.held[0]) * self.held[1]
         inner = position if self.held is None else position - offset
         values, log_jacobian = to_values(self.problem, inner, self.centred)
-        solution, values, by_value = self._maximise(values, chains, tolerance, steps, gradient)
+        limits = tolerance, steps
+        solution, values, by_value = self._maximise(values, chains, limits, gradient, judged)
         found = pull_back(self.problem, inner, self.centred, by_value) if gradient else None
         if self.held is not None:
             log_jacobian -= 0.5 * offset @ offset
@@ -97,25 +119,38 @@ class Collapsed:
         return Point(position, solution.elbo, log_jacobian, found, solution, values)
 
     def _maximise(
-        self, values: Values, chains: Chains, tolerance: Any, steps: Any, gradient: bool
-    ) -> tuple[Solution, Values, Any]:
+        self,
+        values: Values,
+        chains: Chains,
+        limits: tuple[ArrayLike, ArrayLike],
+        gradient: bool,
+        judged: bool,
+    ) -> tuple[Solution, Values, Values | None]:
         """Also the values with any random effects, and the gradient in the hyperparameters."""
-        problem = self.problem
+        problem, fixed = self.problem, self.fixed
         if self.effects is not None:
-            return integrate(problem, values, chains, self.effects, tolerance, steps)
-        if problem.structure.minibatch is None:
-            found = solve(problem, values, chains, tolerance, steps, fixed=self.fixed)
-            return (
-                found,
-                values,
-                slope(problem, values, found.chains, found.inducing) if gradient else None,
+            return integrate(problem, values, chains, self.effects, *limits)
+        if (batch := problem.structure.minibatch) is None:
+            found = solve(problem, values, chains, *limits, fixed=fixed, judged=judged)
+            by_value = slope(problem, values, found.chains, found.inducing) if gradient else None
+            return found, values, by_value
+
+        def visit(chains: Chains, trials: Array) -> tuple[Chains, tuple[Solution, Values | None]]:
+            own = {batch.plate: trials}
+            found, chains = solve_batch(
+                problem, values, chains, own, *limits, fixed=fixed, judged=judged
             )
-        each = []
-        for batch in even_batches(problem.structure):
-            found, chains = solve_batch(problem, values, chains, batch, tolerance, steps)
-            by_value = slope(problem, values | batch, found.chains, {}) if gradient else None
-            each.append(jax.device_get((found.elbo, by_value)))
-        elbo, by_value = jax.tree.map(lambda *arrays: np.mean(arrays, 0), *each)
+            by_value = slope(problem, values | own, found.chains, {}) if gradient else None
+            return chains, (found._replace(chains={}), by_value)
+
+        trials, weights = weighted_batches(batch)
+        chains, (each, slopes) = in_turn(visit, chains, trials)
+        elbo, by_value = _weighted(weights, (each.elbo, slopes))
+        flags = each.finished, each.converged, each.decrement
+        count = batch.total if problem.structure.groups > 1 else None
+        found = Solution(
+            *jax.tree.map(lambda a: a[0], each[:7]), *(a.ravel()[:count] for a in flags)
+        )
         return found._replace(chains=chains, elbo=elbo), values, by_value
 
     def from_point(self, point: Point) -> Collapsed:
@@ -124,36 +159,37 @@ class Collapsed:
 
     def gradient(self, position: ArrayLike, solution: Solution) -> np.ndarray:
         """The gradient with the chains and the random effects held at ``solution``."""
-        values, chains = to_values(self.problem, position, self.centred)[0], solution.chains
+        problem, chains = self.problem, solution.chains
+        values = to_values(problem, position, self.centred)[0]
         if solution.effects is not None:
-            by_value = effect_slopes(self.problem, values, solution.effects.mean, chains)[0]
+            by_value = effect_slopes(problem, values, solution.effects.mean, chains)[0]
+        elif (batch := problem.structure.minibatch) is None:
+            by_value = slope(problem, values, chains, solution.inducing)
         else:
-            batch = self.problem.structure.all_batches()[0]
-            chains = (
-                jax.tree.map(lambda a: a[next(iter(batch.values()))], chains) if batch else chains
-            )
-            by_value = slope(self.problem, values | batch, chains, solution.inducing)
-        return np.asarray(pull_back(self.problem, position, self.centred, by_value))
+
+            def visit(_: None, trials: Array) -> tuple[None, Values]:
+                own = values | {batch.plate: trials}
+                return None, slope(problem, own, take_trials(chains, trials), {})
+
+            trials, weights = weighted_batches(batch)
+            by_value = _weighted(weights, in_turn(visit, None, trials)[1])
+        return numbers().asarray(pull_back(problem, position, self.centred, by_value))
 
     def reach(self, position: ArrayLike) -> Any:
         """How far one step may move each coordinate: bounded ones are on a log scale."""
-        xp: ModuleType = jax.numpy if isinstance(position, jax.core.Tracer) else np
-        bounded = per_coordinate(self.problem.structure, "bounded")
+        xp, bounded = numbers(), per_coordinate(self.problem.structure, "bounded")
         return xp.where(bounded, 2.0, xp.maximum(2.0, xp.abs(xp.asarray(position))))
 
     def fixed_chain_curvature(self, point: Point) -> np.ndarray:
         """Minus the Hessian with the chains held fixed, which makes a gradient step an EM step."""
         position = np.asarray(point.position)
         gradient = self.gradient(position, point.solution)
-        shifts = 1e-6 * np.maximum(np.abs(position), 1e-2)
+        shifts = nudge(position)
         rows = [self.gradient(position + shift, point.solution) for shift in np.diag(shifts)]
         hessian = np.nan_to_num((gradient - np.array(rows)) / shifts[:, None], posinf=0, neginf=0)
-        hessian = 0.5 * (hessian + hessian.T)
         if self.held is not None:
             hessian = np.where(self.held[1] | self.held[1][:, None], np.eye(len(hessian)), hessian)
-        unit = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-8 / self.reach(position) ** 2))
-        sizes, axes = np.linalg.eigh(np.clip(hessian / np.outer(unit, unit), -1e3, 1e3))
-        return (axes * np.maximum(np.abs(sizes), 1e-4)) @ axes.T * np.outer(unit, unit)
+        return definite(hessian, self.reach(position))
 
     def curvature(
         self, point: Point, guess: np.ndarray, free: np.ndarray, side: int = 1

@@ -1,4 +1,4 @@
-"""Variational EM with a first-order optimiser: for minibatches and many parameters."""
+"""Variational EM with the user's first-order optimiser."""
 
 from __future__ import annotations
 
@@ -18,10 +18,8 @@ from .._paths import Solution, solve_batch
 from .collapsed import MAX_INNER_STEPS, Point
 from .em_stopping import has_levelled, reach_optimum
 from .learner import Learner
-from .output_newton import newton_step, output_sites
 from .progress import Progress
 
-_MOST_STEPS = 100  # passes over the data, after which a search is faster than the default optimiser
 _COOLING = 0.95  # the relaxation falls at least this fast
 
 
@@ -32,19 +30,15 @@ class EM(Learner):
     variance starts relaxed, and falls to the true one as the transitions' residuals do.
     """
 
-    anneals = True
     shortest_window = 10  # steps whose losses the stopping rule averages
     chain_steps: int | None = None  # before a loss is read, where each step's values are new
 
     def __init__(self, step_size: Any, optim: Any, optim_steps: int | None) -> None:
         super().__init__(step_size)
-        self.newton = optim is None  # the outputs take Newton steps of their own
-        self.optim_steps = optim_steps or (10 if optim is None else 1)
-        # This changes no update. Its state is where the Newton steps keep their last move.
-        memory = optax.GradientTransformation(
-            lambda free: jax.tree.map(jnp.zeros_like, free), lambda change, held, _: (change, held)
-        )
-        self.optim = optim or optax_to_numpyro(optax.chain(decaying_adam(0.01, 1000), memory))
+        self.optim, self.optim_steps = optim, optim_steps or 1
+
+    def anneals(self, problem: Problem) -> bool:
+        return self.guide is None
 
     def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Any:
         return self.optim.init(dict(found.free))
@@ -93,10 +87,6 @@ class EM(Learner):
         noisy = drawn or structure.minibatch is not None
         shortest, size = max(self.shortest_window, len(batches)), structure.num_coordinates
         final = not drawn and size > 0 and run.problem.penalty == 1
-        handover = (
-            min(_MOST_STEPS * len(batches), run.left // 2) if final and self.newton else run.left
-        )
-        first = len(run.losses)
         while run.left and not level:
             run, loss = run.stepped()
             if not np.isfinite(loss) and not drawn:
@@ -107,7 +97,6 @@ class EM(Learner):
             run = run.recorded(loss)
             begun = len(run.losses) if run.state.relaxation > 1 else begun
             level = has_levelled(np.array(run.losses[begun:]), shortest, noisy, size)
-            level |= final and len(run.losses) - first >= handover and len(run.losses) > begun
             if level and drawn and structure.minibatch and not self.is_near_optimum(run):
                 level, begun = False, len(run.losses)
         if final and level:
@@ -127,10 +116,6 @@ class EM(Learner):
     def is_near_optimum(self, run: Progress) -> bool:
         """A check on all the data, for a learner that no search can take over from."""
         return True
-
-
-def decaying_adam(rate: float, patience: int) -> Any:
-    return optax.adam(lambda step: rate / (1 + step / patience), b2=0.99)
 
 
 def as_optimizer(optim: Any) -> Any:
@@ -166,7 +151,6 @@ def _improve(
         gradient, by_relaxation = jax.grad(loss, (0, 1))(
             learner.optim.get_params(state), problem.relaxation
         )
-        gradient |= {name: jnp.zeros_like(gradient[name]) for name in outputs}
         finite = jnp.all(
             jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)])
         )
@@ -174,14 +158,7 @@ def _improve(
         state = jax.tree.map(lambda a, b: jnp.where(finite, a, b), moved, state)
         return state, -by_relaxation[1] * problem.relaxation[1]
 
-    outputs = output_sites(problem.structure) if learner.newton else ()
     state, slopes = jax.lax.scan(step, state, length=learner.optim_steps)
-    if outputs:
-        count, (free, (moments, last)) = state
-        share = 1.0 if problem.structure.minibatch is None else 1 / (1 + count / 500)
-        move = newton_step(problem, free, last, batch, solution.chains, share)
-        free = free | jax.tree.map(jnp.add, {name: free[name] for name in move}, move)
-        state = count, (free, (moments, last | move))
     return state, slopes[0]
 
 

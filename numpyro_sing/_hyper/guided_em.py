@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
@@ -32,20 +33,22 @@ from .._model import (
     trace_with,
 )
 from .collapsed import NEWTON_LIMIT, TIGHT, Collapsed
-from .em import EM, decaying_adam
+from .em import EM
 from .em_stopping import newton_gain
 from .progress import Progress
 
+_RATE, _PATIENCE = 0.05, 200  # of the default optimiser, and the steps in which that halves
 _NEAR = 0.1  # nats a value; the mean of a skewed posterior lies this far under its mode
 
 
 class GuidedEM(EM):
     """Each update draws from the guide. Without one, it makes an ``AutoNormal``."""
 
-    anneals, shortest_window, chain_steps = False, 100, 30
+    shortest_window, chain_steps = 100, 30
 
     def __init__(self, step_size: Any, optim: Any, guide: Any) -> None:
-        super().__init__(step_size, optim or optax_to_numpyro(decaying_adam(0.05, 200)), 1)
+        adam = optax.adam(lambda step: _RATE / (1 + step / _PATIENCE), b2=0.99)
+        super().__init__(step_size, optim or optax_to_numpyro(adam), 1)
         self.guide = guide
         self.guide_sites: Values = {}  # the transforms that constrain them
         self._traced: weakref.WeakKeyDictionary[Program, Traced] = weakref.WeakKeyDictionary()

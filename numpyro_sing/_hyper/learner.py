@@ -16,6 +16,7 @@ from .._jax import is_tracing
 from .._model import Problem, Structure, Survey, Values
 from .._paths import Gaussians, integrate, solve, values_with
 from .collapsed import MAX_INNER_STEPS, Collapsed, Point, measure_curvature
+from .storing import stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Iterate:
     step: Array
     rng_key: Array
     centred: Array
-    relaxation: Array  # of the noise variance, which variational EM anneals to one
+    relaxation: Array  # of the noise variance, which the learner anneals to one
     search: Any  # the learner's own: where the hyperparameters are, and how it goes on
     effects: Gaussians | None  # of the random effects
 
@@ -45,8 +46,7 @@ class Learner(abc.ABC):
 
     guide: Any = None  # holds the sampled sites, which otherwise get their posterior afterwards
     guide_sites: Collection[str] = ()  # the guide's own parameters
-    has_curvature = False  # it keeps an estimate, so that measuring one is cheap
-    anneals = False  # it can begin with relaxed noise
+    searches = False  # by quasi-Newton steps, with an estimate of the curvature
 
     def __init__(self, step_size: Any) -> None:
         self.step_size = step_size
@@ -60,6 +60,17 @@ class Learner(abc.ABC):
     @abc.abstractmethod
     def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Any:
         """A ``search`` at the starting values, as far as it can be made without chains."""
+
+    def anneals(self, problem: Problem) -> bool:
+        """Whether to begin with relaxed noise, where a nonlinear drift is learned."""
+        return False
+
+    def restored(self, structure: Structure, blank: Any, arrays: dict[str, Array]) -> Any:
+        """The ``search`` that was stored, or ``False`` if another kind of learner stored it."""
+        wanted = stored(blank)
+        if jax.tree.map(np.shape, wanted) != jax.tree.map(np.shape, arrays):
+            return False
+        return jax.tree.unflatten(jax.tree.structure(blank), [arrays[name] for name in wanted])
 
     def begin(self, problem: Problem, state: Any) -> Any:
         """Complete a state whose ``search`` is blank."""
@@ -119,10 +130,3 @@ def take_step(learner: Learner, problem: Problem, state: Any) -> tuple[Any, Arra
     state, loss = learner.update(problem, state)
     step = state.step + 1 if is_tracing() else jax.device_put(np.asarray(state.step) + 1)
     return state.replace(step=step), loss
-
-
-def stored(search: Any) -> dict[str, Any]:
-    """The leaves of any learner's ``search`` in order, under their names in a saved fit."""
-    if hasattr(search, "_asdict"):
-        return {f"search/{field}": array for field, array in search._asdict().items()}
-    return {f"optim/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(search))}

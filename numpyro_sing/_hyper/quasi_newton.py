@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -23,60 +21,90 @@ from .._model import (
     standardize,
     to_values,
 )
-from .bfgs import MAX_FAILURES, Search, advance, begin_search
+from .blocked import blank_estimate, is_one_block
 from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
+from .dense import Dense
+from .host import numbers
 from .learner import Learner
 from .param_marginal import in_priors
 from .progress import Progress
+from .search import MAX_FAILURES, Search, advance, begin_search
+from .stopping import is_spent
+from .storing import restored_search
 
-_SEARCH_TOLERANCE = 1e-6  # nats a hyperparameter; far more for many of them and much data
+_SEARCH_TOLERANCE, _WINDOW = 1e-6, 4  # nats for each of a few hyperparameters; and steps
 _REVIEW = 10  # steps of a search between checks of its expectations
+_STAGE, _COOLING = 20, 30.0  # steps at each relaxation of the noise, and its ratio to the next
 
 
 class QuasiNewton(Learner):
-    """Each update is one evaluation of the collapsed bound, with the chains refitted."""
+    """Each update is one evaluation of the collapsed bound, with the chains refitted.
 
-    has_curvature = True
+    While a flexible drift is far from learned, the true noise would drag the paths off the data. So
+    its variance may start relaxed, and fall to the true one in stages.
+    """
+
+    searches = True
 
     def collapsed(self, problem: Problem, state: Any) -> Collapsed:
-        held = None
+        held, xp = None, numbers()
         if not has_tracers(problem.holding) and problem.holding:
             held = np.asarray(state.search.position), in_priors(state.structure)
-        return Collapsed(problem, state.centred, self.fixed(state.step), None, state.effects, held)
+        relaxed = problem.replace(relaxation=xp.array([1.0, state.relaxation]))
+        return Collapsed(relaxed, state.centred, self.fixed(state.step), None, state.effects, held)
+
+    def anneals(self, problem: Problem) -> bool:
+        return not is_one_block(problem) and not any(path.gp for path in problem.structure.paths)
 
     def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Search:
-        return Search.blank(flatten(problem.structure.hypers, found.free))
+        position = flatten(problem.structure.hypers, found.free)
+        return Search.blank(position, blank_estimate(problem, found.values))
+
+    def restored(self, structure: Structure, blank: Search, arrays: dict[str, Array]) -> Any:
+        return restored_search(structure, blank, arrays) or False
 
     def begin(self, problem: Problem, state: Any) -> Any:
-        collapsed, position = self.collapsed(problem, state), state.search.position
-        point = collapsed.at(position, state.chains, 1e-4, steps=2 * collapsed.rough_steps)
+        collapsed, (position, _, _, blank) = self.collapsed(problem, state), state.search[:4]
+        point = collapsed.at(position, state.chains, 1e-4, steps=2 * blank.inner_steps(collapsed))
         if not np.isfinite(point.value) or not np.isfinite(np.asarray(point.gradient)).all():
             raise explain(problem, self.central_values(problem, state), state.chains)
-        search = begin_search(collapsed, point, collapsed.fixed_chain_curvature(point))
+        search = begin_search(collapsed, point, blank.measured(collapsed, point))
         return state.replace(search=search).at(point)
 
-    def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
+    def update(self, problem: Problem, state: Any) -> tuple[Any, Any]:
+        xp, relaxation = numbers(), numbers().asarray(state.relaxation)
+        cools = (relaxation > 1) & (xp.asarray(state.step) % _STAGE == _STAGE - 1)
+        relaxation = xp.where(cools, xp.maximum(relaxation / _COOLING, 1.0), relaxation)
+        state = state.replace(relaxation=relaxation, search=self.forget(state.search, cools))
         search, chains, effects = advance(
             self.collapsed(problem, state), state.search, state.chains
         )
         return state.replace(search=search, chains=chains, effects=effects), -search.value
 
     def climb(self, run: Progress) -> Progress:
-        return _find_mode(run, self)
+        run = _find_mode(run, self)
+        if run.state.relaxation > 1 and run.problem.penalty == 1:
+            return run.rebased(float(self.loss(run.problem, run.state)))
+        return run
 
     def values(
         self, problem: Problem, state: Any, key: ArrayLike | None = None
     ) -> tuple[Values, Any]:
         return to_values(problem, state.search.position, state.centred)
 
+    def loss(self, problem: Problem, state: Any) -> Array:
+        if problem.structure.minibatch is None:
+            return super().loss(problem, state)
+        collapsed = Collapsed(problem, state.centred)
+        point = collapsed.at(state.search.position, state.chains, 1e-5, gradient=False, steps=0)
+        return -(point.elbo + point.log_jacobian)
+
     def placed(self, problem: Problem, state: Any, point: Point) -> Any:
-        search = begin_search(
-            self.collapsed(problem, state), point, np.asarray(state.search.curvature)
-        )
+        search = begin_search(self.collapsed(problem, state), point, _on_host(state).curvature)
         return state.replace(search=search).at(point)
 
     def forget(self, search: Any, stale: ArrayLike) -> Any:
-        xp: ModuleType = jnp if has_tracers((search, stale)) else np
+        xp = numbers()
         trial = xp.where(stale, search.position, search.trial)
         return search._replace(trial=trial, failures=xp.where(stale, MAX_FAILURES, search.failures))
 
@@ -84,66 +112,74 @@ class QuasiNewton(Learner):
         return state.search.position
 
     def curvature(self, collapsed: Collapsed, mode: Point, state: Any, free: np.ndarray) -> Any:
-        known = np.asarray(state.search.curvature)[np.ix_(free, free)]
+        known = _on_host(state).curvature.as_matrix()[np.ix_(free, free)]
         if len(free) <= NEWTON_LIMIT:
             return known
         return measure_curvature(collapsed, mode, known, free).matrix
+
+
+def _on_host(state: Any) -> Search:
+    return jax.device_get(state.search)
 
 
 def _remeasured(
     run: Progress, learner: QuasiNewton, full: bool, rough: bool = False
 ) -> tuple[Progress, Point]:
     """With the search begun anew at its position, and the curvature measured if ``full``."""
-    search, collapsed = run.state.search, learner.collapsed(run.problem, run.state)
-    steps = collapsed.rough_steps if rough else MAX_INNER_STEPS
+    search, collapsed = _on_host(run.state), learner.collapsed(run.problem, run.state)
+    curvature, escape = search.curvature, None
+    steps = curvature.inner_steps(collapsed) if rough else MAX_INNER_STEPS
     point = collapsed.at(search.position, run.state.chains, TIGHT if full else 1e-3, steps=steps)
-    curvature, escape = np.asarray(search.curvature), None
-    if collapsed.held is not None:
-        curvature = np.where(
-            collapsed.held[1] | collapsed.held[1][:, None], np.eye(len(curvature)), curvature
-        )
+    curvature = curvature.resumed(collapsed, point)
     if full:
-        found = measure_curvature(collapsed, point, curvature, np.ones(len(curvature), bool))
-        curvature = found.matrix
+        free = np.ones(len(search.position), bool)
+        found = measure_curvature(collapsed, point, curvature.as_matrix(), free)
+        curvature = Dense(found.matrix)
         escape = found.axes[:, 0] / np.sqrt(-found.sizes[0]) if found.sizes[0] < -0.05 else None
     search = begin_search(collapsed, point, curvature)
     if escape is not None and search.decrement < 1e-2:  # a saddle point
         escape = escape * np.copysign(1, escape @ np.asarray(point.gradient))
         escape /= max(1.0, np.max(np.abs(escape) / collapsed.reach(point.position)))
-        search = search._replace(trial=search.position + escape, decrement=np.float64(1e-2))
-    latest = point.solution if point.solution.effects is None else None
+        search = search._replace(trial=search.position + escape, decrement=np.array(1e-2))
+    plain = point.solution.effects is None and run.state.structure.minibatch is None
+    latest = point.solution if plain and run.state.relaxation == 1 else None
     return run._replace(state=run.state.replace(search=search).at(point), latest=latest), point
 
 
 def _find_mode(run: Progress, learner: QuasiNewton) -> Progress:
-    run = _remeasured(run, learner, False, rough=True)[0]
-    first = run.state
-    size = len(first.search.position)
-    small = size <= NEWTON_LIMIT
-    points = first.structure.points
-    tolerance = _SEARCH_TOLERANCE * size * (1 if small else np.clip(points / 2, 100, 10_000))
-    window, since, confirmed = 4 if small else 10, 0, -np.inf
+    run, point = _remeasured(run, learner, False, rough=True)
+    first, size = run.state, len(point.position)
+    tolerance, since, confirmed = _SEARCH_TOLERANCE * size, 0, -np.inf
+    if run.losses and -point.value > run.losses[-1]:  # it has another objective from here on
+        run = run.rebased(-point.value)
     while run.left:
-        run, loss = run.stepped()
+        relaxation, (run, loss) = run.state.relaxation, run.stepped()
+        if run.state.relaxation != relaxation and run.losses:
+            run, since = run.rebased(loss), 0
         run, since = run.recorded(loss), since + 1
-        search = run.state.search
         if _hierarchy_collapses(run, first):
             free = standardize(run.problem, first.search.position)[0]
-            blank = Search.blank(flatten(first.structure.hypers, free))
+            blank = Search.blank(flatten(first.structure.hypers, free), first.search.curvature)
             state = first.replace(centred=jax.device_put(np.False_), step=run.state.step)
             state = learner.begin(run.problem, state.replace(search=blank))
             return _find_mode(run._replace(state=state), learner)
+        if run.state.relaxation > 1:
+            continue
         if (finer := _finer_rules(run)) is not None:
             return _find_mode(run.under(finer), learner)
-        slow = since > window and run.losses[-window - 1] - run.losses[-1] < 10 * tolerance
-        if slow or (small and float(search.decrement) < tolerance):
-            run, point = _remeasured(run, learner, small)
+        if size > NEWTON_LIMIT:
+            if is_spent([-loss for loss in run.losses[-since:]], size):
+                run, point = _remeasured(run, learner, False)
+                return run.with_last_loss(-point.value).settled(point.solution)
+            continue
+        slow = since > _WINDOW and run.losses[-_WINDOW - 1] - run.losses[-1] < 10 * tolerance
+        if slow or float(run.state.search.decrement) < tolerance:
+            run, point = _remeasured(run, learner, True)
             decrement = float(run.state.search.decrement)
-            spent = not small or point.value - confirmed < 100 * tolerance
-            if decrement < tolerance or (slow and spent):
-                return _at_peak(run, point, decrement if small else 0.0)
+            if decrement < tolerance or (slow and point.value - confirmed < 100 * tolerance):
+                return _at_peak(run, point, decrement)
             since, confirmed = 0, point.value
-        elif small and since >= max(10, 2 * size):
+        elif since >= max(10, 2 * size):
             run, since = _remeasured(run, learner, True)[0], 0
     return run
 
@@ -169,7 +205,7 @@ def _at_peak(run: Progress, point: Point, decrement: float) -> Progress:
     if decrement > 0.1:
         names = per_coordinate(run.state.structure, "name")
         search: Any = run.state.search
-        pull = np.abs(search.gradient) / np.sqrt(np.diag(search.curvature))
+        pull = np.abs(search.gradient) / np.sqrt(search.curvature.as_diagonal())
         stuck = (
             f"The bound still rises along '{names[np.argmax(pull)]}', but no step finds a "
             "higher value. Give that site a constraint or a firmer prior, or a better starting "

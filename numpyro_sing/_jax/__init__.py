@@ -4,7 +4,7 @@ from .bottleneck import Bottleneck, expect_exponential, find_bottleneck
 from .compiling import compiled, has_tracers, is_tracing, require
 from .contents import contents, is_users
 from .degree import Degrees, degrees, output_degrees
-from .dependence import Known, compact, summands, trace_reads, worth_knowing
+from .dependence import Known, Reads, compact, summands, trace_reads, worth_knowing
 from .detaching import apart_from_float32, mixes_precisions, trace_to_end
 from .devices import as_mesh, by_trial, check_agreement, in_any_process, on_shares, split_trials
 from .digests import describe_program, digest, numbers_of

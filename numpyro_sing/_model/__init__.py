@@ -3,6 +3,7 @@
 from .._jax import digest
 from .arguments import TRACED, Arguments, split_arguments
 from .binder import Binder, warn_if_changed
+from .blocks import find_blocks
 from .choices import Choices, Member, columns_of
 from .coordinates import (
     constrain,
@@ -28,6 +29,7 @@ from .rounding import check_rounding
 from .sites import Fill, Message, is_imputation, placeholder, supplied, trace_with
 from .stamps import same_stamp, stamp
 from .structure import (
+    Minibatch,
     Passing,
     Path,
     PathKind,

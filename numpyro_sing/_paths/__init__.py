@@ -2,7 +2,7 @@
 
 from .effects import effect_slopes, effect_slopes_ahead, first_effects, integrate, values_with
 from .gaussian import Ascent, Gaussians
-from .iteration import ROUGH, solve, solve_ahead, solve_batch
+from .iteration import ROUGH, solve, solve_ahead, solve_batch, take_trials
 from .rivals import challenge
 from .solution import HISTORY, Solution
 from .starts import RIVAL_STEPS, first_chains, follow_data

@@ -83,7 +83,7 @@ def _try_under_old_drift(
 def _solve(
     problem: Problem, values: Values, chains: Chains, step_sizes: Array, limits: Array
 ) -> Solution:
-    structure, (tolerance, max_steps, fixed) = problem.structure, limits
+    structure, (tolerance, max_steps, fixed, judged) = problem.structure, limits
     valid = {name: sde.real_points for name, sde in read(problem, values).sdes.items()}
     assess = hoist(lambda chains: evaluate(problem, values, chains, gradient=True), chains)
     attempt = _try_under_old_drift if structure.groups > 1 and not structure.separable else _try
@@ -96,9 +96,10 @@ def _solve(
         size = next_step_size(tried, outcome, accepted, last.stalls, fixed)
         size = jnp.where(first | done | (last.finished & accepted), tried.step_size, size)
         done |= first & ~outcome.finite
-        proposal = propose(structure, loop.chains, loop.current.targets, size, valid, ~done)
-        watch = decide_to_stop(structure, last, outcome, accepted, proposal, limits)
-        watch = jax.tree.map(partial(jnp.where, done), last._replace(finished=done), watch)
+        idle = done | ((judged == 0) & (loop.steps + 1 >= max_steps))
+        proposal = propose(structure, loop.chains, loop.current.targets, size, valid, ~idle)
+        watch = decide_to_stop(structure, last, outcome, accepted, proposal, limits[:3])
+        watch = jax.tree.map(partial(jnp.where, idle), last._replace(finished=done), watch)
         history = loop.history.at[jnp.minimum(loop.steps + 1, HISTORY + 1)].set(loop.current.total)
         return loop._replace(proposal=proposal, watch=watch, steps=loop.steps + 1, history=history)
 
@@ -127,15 +128,17 @@ def solve(
     *,
     step_sizes: ArrayLike | None = None,
     fixed: ArrayLike = 0.0,
+    judged: bool = True,
 ) -> Solution:
     """Step until the squared natural gradient of every group is under ``tolerance`` nats.
 
     A step that lowers a group's ELBO is undone and shortened. A ``fixed`` step size above zero
     takes the paper's plain update instead, shortened only where that is not a Gaussian or its ELBO
-    is not finite.
+    is not finite. Unless the result is to be ``judged``, the last step does not look ahead to
+    tell whether it has converged.
     """
     step_sizes = np.ones(problem.structure.groups) if step_sizes is None else step_sizes
-    limits = (tolerance, max_steps, fixed)
+    limits = (tolerance, max_steps, fixed, judged)
     xp: ModuleType = jnp if any(isinstance(limit, jax.core.Tracer) for limit in limits) else np
     if problem.structure.conjugate and isinstance(fixed, int | float) and fixed in (0, 1):
         return solve_exactly(
@@ -152,11 +155,11 @@ def solve_ahead(problem: Problem, values: Values, chains: Chains) -> Solution | 
     """Begin to compile ``solve`` for adaptive steps. Returns as ``ahead`` does."""
     if problem.structure.conjugate:
         return solve_exactly.ahead(problem, values, chains, np.zeros(2), once=False)
-    return _solve.ahead(problem, values, chains, np.ones(problem.structure.groups), np.zeros(3))
+    return _solve.ahead(problem, values, chains, np.ones(problem.structure.groups), np.zeros(4))
 
 
 @jax.jit
-def _take(chains: Chains, index: Array) -> Chains:
+def take_trials(chains: Chains, index: Array) -> Chains:
     return jax.tree.map(lambda array: array[index], chains)
 
 
@@ -173,5 +176,5 @@ def solve_batch(
         solution = solve(problem, values, chains, *limits, **options)
         return solution, solution.chains
     (index,) = batch.values()
-    solution = solve(problem, values | batch, _take(chains, index), *limits, **options)
+    solution = solve(problem, values | batch, take_trials(chains, index), *limits, **options)
     return solution, _put(chains, index, solution.chains)

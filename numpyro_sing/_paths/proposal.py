@@ -116,8 +116,8 @@ def _shorten(move: Callable[..., Any], parts: PyTree, step_size: Array, wanted: 
         return found, failed, False
 
     no, chains = jnp.zeros_like(wanted), {name: part[0] for name, part in parts.items()}
-    blank = Proposal(jax.tree.map(jnp.zeros_like, chains), step_size, 0 * step_size, no, no)
-    return jax.lax.while_loop(lambda s: s[2] | s[1].any(), attempt, (blank, no, True))[0]
+    blank = Proposal(chains, step_size, 0 * step_size, no, no)
+    return jax.lax.while_loop(lambda s: s[2] | s[1].any(), attempt, (blank, no, wanted.any()))[0]
 
 
 def propose(

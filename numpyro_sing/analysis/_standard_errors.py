@@ -55,8 +55,8 @@ def _covariance(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         information, own = known, ~per_coordinate(state.structure, "sampled")
     else:
         guess = (
-            state.search.curvature
-            if learner.has_curvature
+            state.search.curvature.as_matrix()
+            if learner.searches
             else collapsed.fixed_chain_curvature(point)
         )
         information = _measured(collapsed, point, np.asarray(guess))

@@ -5,6 +5,7 @@ tiny axes, which XLA:CPU runs an order of magnitude slower. A primitive transpos
 """
 
 import functools
+import math
 import operator
 from typing import Any
 
@@ -26,7 +27,8 @@ MAX_FUSED = 12
 MAX_NATIVE = 24
 """The largest size at which a CPU's plain loops beat LAPACK, and ``dot`` on one matrix."""
 
-_MAX_APART = 16  # the same for a ``dot`` on two stacks
+# The same for a ``dot`` on two stacks; and the matrices in those that repay a longer compilation.
+_MAX_APART, _LEAST_APART = 16, 128
 
 _product = Primitive("small_matmul")
 
@@ -37,10 +39,10 @@ def matmul(a: Float[Array, "... M K"], b: Float[Array, "... K N"]) -> Float[Arra
     if size != b.shape[-2]:
         raise ValueError(f"Cannot multiply matrices of shapes {a.shape} and {b.shape}.")
     fused = 0 < size <= (MAX_FUSED if a.ndim == b.ndim == 2 else MAX_UNROLLED)
-    stacks = a.ndim > 2 and a.shape[:-2] == b.shape[:-2] and b.shape[-1] > 1
+    batch, dtype = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
+    stacks = min(a.ndim, b.ndim) > 2 and math.prod(batch) >= _LEAST_APART and b.shape[-1] > 1
     if not (fused or (stacks and 0 < size <= _MAX_APART and on_cpu())):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    batch, dtype = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
     a, b = (jnp.broadcast_to(jnp.asarray(x, dtype), batch + x.shape[-2:]) for x in (a, b))
     return _product.bind(a, b, apart=not fused)
 

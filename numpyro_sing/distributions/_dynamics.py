@@ -276,6 +276,28 @@ class Dynamics:
 
         return jax.tree.map(spread, self.steps._replace(own=self.own_rows()))
 
+    def item(self, point: Array) -> Steps:
+        """The step into one flat grid point, without spreading all as ``items`` does."""
+        trial, time = jnp.divmod(point, self.event_shape[0])
+
+        def take(leaf: Array) -> Array:
+            rows = np.arange(math.prod(leaf.shape[:-2])).reshape(leaf.shape[:-2])
+            row = jnp.broadcast_to(rows, self.batch_shape).ravel()[trial]
+            return jnp.reshape(leaf, (rows.size, *leaf.shape[-2:]))[row, time % leaf.shape[-2]]
+
+        return jax.tree.map(take, self.steps._replace(own=self.own_rows()))
+
+    def law_of_step(self, z: Array, step: Steps) -> tuple[Array, Array]:
+        """The next state's mean, and the lower triangular root of its covariance."""
+        if self.method != "exact":
+            root = jnp.sqrt(step.dt[0]) * self.noise_root(z, step)
+            return z + step.dt * self.velocity(z, step), root if root.ndim == 2 else jnp.diag(root)
+        drift = LinearDrift(step.own[0].reshape(len(z), len(z)), step.own[1])
+        steps = jax.tree.map(lambda leaf: leaf[None], step._replace(own=None))
+        change, offset, covariance = self.replace(drift=drift, steps=steps).exact_steps()
+        change, covariance = (a.reshape(len(z), len(z)) for a in (change, covariance))
+        return z + linalg.matvec(change, z) + offset.reshape(-1), linalg.cholesky(covariance)
+
     def exact_flow(self) -> tuple[Array, Array, Array]:
         """What ``discretize`` gives for each step."""
         steps, origin = self.steps, jnp.zeros(self.event_shape[1])
