@@ -49,7 +49,7 @@ class _Ledger(threading.local):
 
 
 _LEDGER = _Ledger()
-_CLEARINGS: list[None] = []  # grows as any thread begins, and as it ends, to clear JAX's caches
+_TRACING = threading.RLock()  # JAX's caches are shared, so one thread at a time judges them
 
 
 def own_copy(value: T) -> T | np.ndarray:
@@ -291,10 +291,8 @@ def mixes_precisions(error: Exception) -> bool:
 
 
 def _clear_caches() -> None:
-    _CLEARINGS.append(None)
     jax.clear_caches()
     gc.collect()
-    _CLEARINGS.append(None)
 
 
 def apart_from_float32(trace: Callable[[], T], source: object) -> tuple[T, list[np.ndarray]]:
@@ -302,6 +300,11 @@ def apart_from_float32(trace: Callable[[], T], source: object) -> tuple[T, list[
 
     JAX's caches are cleared only if they hold a conversion in the wrong precision, before or after.
     """
+    with _TRACING:
+        return _apart(trace, source)
+
+
+def _apart(trace: Callable[[], T], source: object) -> tuple[T, list[np.ndarray]]:
     outer = _LEDGER.entries
 
     def attempt() -> T:
@@ -322,11 +325,9 @@ def apart_from_float32(trace: Callable[[], T], source: object) -> tuple[T, list[
         return found()
 
     entries: list[tuple[weakref.ref[np.ndarray], np.ndarray]] = []
-    clearings = len(_CLEARINGS)
     try:
         result = attempt()
-        # Another thread may have cleared away the evidence.
-        again = any_held(_is_stale) or len(_CLEARINGS) != clearings
+        again = any_held(_is_stale)
     except (TypeError, ValueError) as error:
         if not (again := mixes_precisions(error)):
             raise

@@ -6,7 +6,6 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 from numpyro.contrib.module import eqx_module, nnx_module
 from numpyro.distributions.constraints import positive
@@ -182,16 +181,17 @@ def test_kernel_and_inducing_points_are_learned(relaxing):
     assert_allclose(result.params["error"], 0.05, rtol=0.15)
 
 
+def flax_network():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it may lag behind the newest JAX
+    layers = nnx.Linear(1, 40, rngs=nnx.Rngs(0)), nnx.gelu, nnx.Linear(40, 1, rngs=nnx.Rngs(1))
+    return nnx.Sequential(*layers)
+
+
 NETWORKS = {
     "own": lambda: NeuralDrift(
         numpyro.param("net", lambda key: NeuralDrift.init_layers(key, 1, 40))
     ),
-    "flax": lambda: nnx_module(
-        "net",
-        nnx.Sequential(
-            nnx.Linear(1, 40, rngs=nnx.Rngs(0)), nnx.gelu, nnx.Linear(40, 1, rngs=nnx.Rngs(1))
-        ),
-    ),
+    "flax": lambda: nnx_module("net", flax_network()),
     "equinox": lambda: eqx_module("net", eqx.nn.MLP(1, 1, 40, 1, jax.nn.gelu, key=KEY)),
 }
 
