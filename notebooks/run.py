@@ -10,7 +10,11 @@ import nbformat
 
 HERE = Path(__file__).resolve().parent
 TARGET = HERE.parent / "build" / "notebooks"
-REAL_DATA = {"animal_tracks": "fur_seal.csv", "head_direction": "head_direction.npz"}
+REAL_DATA = {
+    "animal_tracks": "fur_seal.csv",
+    "head_direction": "head_direction.npz",
+    "reaches": "mc_maze_large.npz",
+}
 
 
 def lacks_data(name):
