@@ -92,8 +92,8 @@ class Fits:
             seconds.append(time.perf_counter() - begun)
         return losses[-1], np.median(seconds)
 
-    def bits(self, result, counts):
-        held = np.arange(counts.shape[-1]) % 4 == 0
+    def bits(self, result, counts, split=1):
+        held = np.arange(counts.shape[-1]) % 4 == split
         frozen = SING(result.frozen_model(), num_particles=0)
         paths = report.timed_run(frozen, 0, 200, self.times, np.where(held, np.nan, counts)).result
         rates = paths.expected(jax.random.key(0))["y"]
@@ -109,8 +109,9 @@ def race(dim, split):
     seconds, whole = np.median([fit.seconds for fit in again]), fits.run()
     times = (f"{own:.1f} ({own / peer:.1f})" for own in (seconds, first))
     reached = f"{target:.1f}", peer, len(again[0].result.losses), *times
-    ended = f"{-whole.elbo:.1f}", whole.steps, whole.seconds, fits.bits(whole.result, scored)
-    report.row(dim, split, *reached, *ended, report.peak_gib())
+    ended = f"{-whole.elbo:.1f}", whole.steps, whole.seconds
+    bits = fits.bits(whole.result, scored, split)
+    report.row(dim, split, *reached, *ended, bits, report.peak_gib())
     report.print_warnings(whole.warnings)
 
 

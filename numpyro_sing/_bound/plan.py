@@ -69,7 +69,7 @@ def _for_likelihood(
     degree = max(term.degree for term in terms)
     # A readout's program has no scaffold, which the first state's density may need.
     has_first = any(term.name == initial_term(path.name) for term in terms)
-    if kind is None and size is None and path.dim > 1 and not has_first:
+    if kind is None and size is None and not has_first:
         values = values | problem.structure.all_batches()[0]
         readouts = [readout_of(problem, values, path, term)[0] for term in terms]
         if all(readout and readout.exponential for readout in readouts):

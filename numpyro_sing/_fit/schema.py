@@ -18,15 +18,14 @@ VERSION = 3
 # Groups of arrays. Each is stored as <prefix>/<field>, under the prefixes in its comment.
 STATE = "step", "step_sizes", "centred", "relaxation"  # with no prefix, as are losses and rng_key
 CHAIN = "mean", "gain", "scale", "covariance"  # chains/<path>, posterior/chains/<path>
-SEARCH = "position", "value", "gradient", "curvature", "trial", "decrement", "tolerance", "failures"
 POSTERIOR = "centre", "scale_tril", "draws", "weights", "elbo", "k_hat", "ess"  # posterior
 DRIFT = "mean", "scale"  # drifts/<site>
 NORMALS = "mean", "root"  # effects/state, effects/posterior, references/<number>/effects
 GRID = "interval", "fraction", "kept"  # grids/<site>
 PROPOSAL = "shares", "means", "roots", "prior_centre", "prior_scale"  # references/<number>/proposal
-# Single arrays: ambiguous/<path>, scaffolds/<path>, points/<site>, optim/<leaf number> in place of
-# the search, information, rounds/<number>/positions, and under references/<number>/: slopes,
-# means/<path> and covariances/<path>.
+# Single arrays: ambiguous/<path>, scaffolds/<path>, points/<site>, information,
+# rounds/<number>/positions, and under references/<number>/: slopes, means/<path> and
+# covariances/<path>. The learner's search/<field> or optim/<leaf number> are in ``_hyper.storing``.
 
 
 class FilterEntry(TypedDict):

@@ -191,9 +191,12 @@ def is_one_block(problem: Problem) -> bool:
     return structure.num_coordinates <= (SEARCH_LIMIT if structure.sampled else NEWTON_LIMIT)
 
 
-def blank_estimate(problem: Problem, values: Values) -> Estimate:
-    """With the shapes that the model's blocks call for, and nothing measured."""
-    structure, size = problem.structure, problem.structure.num_coordinates
+def blank_estimate(problem: Problem, values: Values, extra: int = 0) -> Estimate:
+    """With the shapes that the model's blocks call for, and nothing measured.
+
+    The ``extra`` coordinates follow the model's own.
+    """
+    structure, size = problem.structure, problem.structure.num_coordinates + extra
     if is_one_block(problem):
         return Dense(np.eye(size))
     groups, dynamics, rest = find_blocks(problem, values)
@@ -207,6 +210,7 @@ def blank_estimate(problem: Problem, values: Values) -> Estimate:
     probed = [Probed.blank(group) for group in groups]
     probed += [Probed.blank(np.concatenate(leaves[:few])[None])] if few else []
     probed += [Probed.blank(leaf[:, None], pooled=True) for leaf in leaves[few:]]
+    probed += [Probed.blank(np.arange(size - extra, size)[None])] if extra else []
     nothing = np.zeros((int(np.clip(_MEMORY_NUMBERS / size, _RECENT, _MEMORY)), size))
     unknown = np.zeros(len(nothing)), np.ones(()), np.array(np.inf)
     return Blocked(tuple(probed), scored, nothing, nothing, *unknown)

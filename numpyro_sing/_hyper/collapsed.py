@@ -100,7 +100,7 @@ class Collapsed:
         tolerance: ArrayLike,
         *,
         gradient: bool = True,
-        steps: ArrayLike = MAX_INNER_STEPS,
+        steps: int = MAX_INNER_STEPS,
         judged: bool = True,
     ) -> Point:
         """Maximise over the chains, starting from ``chains``. ``judged`` is as for ``solve``."""
@@ -122,7 +122,7 @@ class Collapsed:
         self,
         values: Values,
         chains: Chains,
-        limits: tuple[ArrayLike, ArrayLike],
+        limits: tuple[ArrayLike, int],
         gradient: bool,
         judged: bool,
     ) -> tuple[Solution, Values, Values | None]:
@@ -176,9 +176,17 @@ class Collapsed:
         return numbers().asarray(pull_back(problem, position, self.centred, by_value))
 
     def reach(self, position: ArrayLike) -> Any:
-        """How far one step may move each coordinate: bounded ones are on a log scale."""
-        xp, bounded = numbers(), per_coordinate(self.problem.structure, "bounded")
-        return xp.where(bounded, 2.0, xp.maximum(2.0, xp.abs(xp.asarray(position))))
+        """How far one step may move each coordinate: bounded ones are on a log scale.
+
+        The entries of a drift's matrix share its unit, which one that starts at zero cannot show.
+        """
+        xp, structure = numbers(), self.problem.structure
+        sizes = xp.abs(xp.asarray(position))
+        for hyper in structure.hypers:
+            if hyper.in_dynamics and [len(shape) for shape in hyper.shapes] == [2]:
+                own = per_coordinate(structure, "name") == hyper.name
+                sizes = xp.where(own, xp.max(sizes * own, initial=0.0), sizes)
+        return xp.where(per_coordinate(structure, "bounded"), 2.0, xp.maximum(2.0, sizes))
 
     def fixed_chain_curvature(self, point: Point) -> np.ndarray:
         """Minus the Hessian with the chains held fixed, which makes a gradient step an EM step."""

@@ -101,17 +101,21 @@ class EM(Learner):
                 level, begun = False, len(run.losses)
         if final and level:
             return reach_optimum(run)
+        run, elbo = self.with_chains_fitted(run)
+        if not drawn:
+            run = run.with_last_loss(-float(elbo + self.values(run.problem, run.state)[1]))
+        return run._replace(converged=bool(level))
+
+    def with_chains_fitted(self, run: Progress) -> tuple[Progress, float]:
+        """Those of all trials, at the central values. Also their ELBO."""
         values, totals = self.central_values(run.problem, run.state), []
-        for batch in batches:
+        for batch in run.state.structure.all_batches():
             solution, chains = solve_batch(
                 run.problem, values, run.state.chains, batch, 1e-4, MAX_INNER_STEPS
             )
             run = run._replace(state=run.state.replace(chains=chains))
             totals.append(float(solution.elbo))
-        if not drawn:
-            loss = -float(np.mean(totals) + self.values(run.problem, run.state)[1])
-            run = run.with_last_loss(loss)
-        return run._replace(converged=bool(level))
+        return run, float(np.mean(totals))
 
     def is_near_optimum(self, run: Progress) -> bool:
         """A check on all the data, for a learner that no search can take over from."""

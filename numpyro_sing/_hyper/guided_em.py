@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_value
@@ -31,10 +31,13 @@ from .._model import (
     support_of,
     survey,
     trace_with,
+    unflatten,
 )
+from .blocked import is_one_block
 from .collapsed import NEWTON_LIMIT, TIGHT, Collapsed
 from .em import EM
 from .em_stopping import newton_gain
+from .guide_search import search_guide
 from .progress import Progress
 
 _RATE, _PATIENCE = 0.05, 200  # of the default optimiser, and the steps in which that halves
@@ -42,14 +45,17 @@ _NEAR = 0.1  # nats a value; the mean of a skewed posterior lies this far under 
 
 
 class GuidedEM(EM):
-    """Each update draws from the guide. Without one, it makes an ``AutoNormal``."""
+    """Each update draws from the guide. Without one, it makes an ``AutoNormal``.
+
+    Where that has many values and no optimiser is given, a run fits it by the search instead.
+    """
 
     shortest_window, chain_steps = 100, 30
 
     def __init__(self, step_size: Any, optim: Any, guide: Any) -> None:
         adam = optax.adam(lambda step: _RATE / (1 + step / _PATIENCE), b2=0.99)
         super().__init__(step_size, optim or optax_to_numpyro(adam), 1)
-        self.guide = guide
+        self.guide, self._is_default = guide, guide is None and optim is None
         self.guide_sites: Values = {}  # the transforms that constrain them
         self._traced: weakref.WeakKeyDictionary[Program, Traced] = weakref.WeakKeyDictionary()
 
@@ -99,6 +105,22 @@ class GuidedEM(EM):
 
     def central_values(self, problem: Problem, state: Any) -> Values:
         return _mean_draw(problem, self.optim.get_params(state.search), learner=self)
+
+    def climb(self, run: Progress) -> Progress:
+        hypers, free = run.state.structure.hypers, self.optim.get_params(run.state.search)
+        if not self._is_default or is_one_block(run.problem):
+            return super().climb(run)
+        means = {h.name: f"{h.name}_auto_loc" if h.sampled else h.name for h in hypers}
+        scales = {h.name: f"{h.name}_auto_scale" for h in hypers if h.sampled}
+
+        def place(centre: np.ndarray, sds: np.ndarray) -> PyTree:
+            moved = {means[name]: own for name, own in unflatten(hypers, centre).items()}
+            each = unflatten(hypers, sds)
+            moved |= {own: self.guide_sites[own].inv(each[name]) for name, own in scales.items()}
+            return self.optim.init(free | jax.device_put(moved))
+
+        centre = flatten(hypers, {name: free[own] for name, own in means.items()})
+        return self.with_chains_fitted(search_guide(run, centre, place))[0]
 
     def is_near_optimum(self, run: Progress) -> bool:
         problem, state = run.problem, run.state

@@ -117,11 +117,12 @@ class Scored(NamedTuple):
         xp, problem, index = numbers(), collapsed.problem, self.places[0]
         count, batches = _num_scores(problem, index), problem.structure.all_batches()
         effects = {effect.name: point.values[effect.name] for effect in problem.structure.effects}
+        position = point.position[: problem.structure.num_coordinates]
 
         def call(own: tuple[ArrayLike, dict[str, Numbers]]) -> tuple[Numbers, Numbers]:
             (number, batch), chains = own, point.solution.chains
             chains = take_trials(chains, *batch.values()) if batch else chains
-            given = point.position, collapsed.centred, effects | batch, chains
+            given = position, collapsed.centred, effects | batch, chains
             return sample_scores(problem, *given, index, number)
 
         calls = np.arange(count // SCORES_A_CALL)

@@ -28,6 +28,11 @@ def gain_left(values: Sequence[float]) -> float:
     return later / (1 - ratio)
 
 
+def tolerance_for(size: int) -> float:
+    """The nats that a search over ``size`` coordinates may leave."""
+    return GAIN + min(_GAIN_A_VALUE * size, _GAIN_A_ROOT * size**0.5)
+
+
 def is_spent(values: Sequence[float], size: int) -> bool:
     """Given the bound after each step of a search over ``size`` coordinates."""
-    return bool(gain_left(values) < GAIN + min(_GAIN_A_VALUE * size, _GAIN_A_ROOT * size**0.5))
+    return bool(gain_left(values) < tolerance_for(size))

@@ -9,6 +9,8 @@ from jaxtyping import Array, PyTree
 from .._model import Structure, flatten, unflatten
 from .search import Search
 
+# The format's names for the fields of a search. The curvature is a matrix, or else its diagonal.
+_NAMES = "position", "value", "gradient", "curvature", "trial", "decrement", "tolerance", "failures"
 _VAGUE = 1e4  # the curvature that is assumed of a coordinate of order one, where none was saved
 
 
@@ -17,8 +19,8 @@ def stored(search: PyTree) -> dict[str, Array]:
     if not isinstance(search, Search):
         return {f"optim/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(search))}
     summary = jax.device_get(search.curvature).summary()
-    fields = search._replace(curvature=summary)._asdict()  # type: ignore[arg-type]
-    return {f"search/{field}": array for field, array in fields.items()}
+    fields = {name: getattr(search, name) for name in _NAMES} | {"curvature": summary}
+    return {f"search/{name}": array for name, array in fields.items()}
 
 
 def _position_of_adam(structure: Structure, arrays: dict[str, Array]) -> np.ndarray | None:
@@ -41,9 +43,9 @@ def restored_search(structure: Structure, blank: Search, arrays: dict[str, Array
     if (position := _position_of_adam(structure, arrays)) is not None:
         diagonal = _VAGUE / np.maximum(np.abs(position), 2.0) ** 2
         return Search.blank(position, blank.curvature.from_summary(diagonal))
-    if set(arrays) != {f"search/{field}" for field in Search._fields}:
+    if set(arrays) != {f"search/{field}" for field in _NAMES}:
         return None
-    fields = {field: arrays[f"search/{field}"] for field in Search._fields}
+    fields = {field: arrays[f"search/{field}"] for field in _NAMES}
     if np.shape(fields["position"]) != np.shape(blank.position):
         return None
     curvature = blank.curvature.from_summary(np.asarray(fields.pop("curvature")))
