@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._bound import quadrature_check_ahead, slope
 from .._correction import why_not_filter
+from .._hyper import scores_ahead
 from .._model import Problem, Values, pull_back, to_values
 from .._particles import Filters, Reference, Wishes, first_tuning, one_lane
 from .._paths import effect_slopes_ahead, solve_ahead
@@ -15,7 +17,7 @@ from .engine import Engine
 from .step_errors import step_errors_ahead
 
 
-def compile_ahead(engine: Engine, problem: Problem, values: Values) -> None:
+def compile_ahead(engine: Engine, problem: Problem, values: Values, search: PyTree) -> None:
     """In the order of need. A wrong guess costs time, and changes no result."""
     structure = problem.structure
     if structure.choices.points or structure.choices.revisable:
@@ -35,6 +37,7 @@ def compile_ahead(engine: Engine, problem: Problem, values: Values) -> None:
         point = np.zeros(structure.num_coordinates), np.True_
         to_values.ahead(problem, *point)
         pull_back.ahead(problem, *point, {h.name: values[h.name] for h in structure.hypers})
+        scores_ahead(problem, search.curvature, chains)
     has_gp = any(path.gp for path in structure.paths)
     if not (problem.layout.scaffolds or has_gp):
         quadrature_check_ahead(problem, values, chains)

@@ -57,7 +57,7 @@ def first_state(
         problem, values, prepared.survey.outlines, engine.options, random
     )
     if for_run:
-        compile_ahead(engine, problem, values)
+        compile_ahead(engine, problem, values, search)
     if not batch:
         prepared = prepared._replace(given_paths=medians | prepared.given_paths)
     chains, relaxation = _start(prepared._replace(problem=problem), random, anneal)

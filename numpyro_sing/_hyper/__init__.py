@@ -1,5 +1,6 @@
 """Climbing the bound in the hyperparameters: the collapsed bound, and the ways of learning them."""
 
+from .blocked import scores_ahead
 from .collapsed import (
     MAX_INNER_STEPS,
     NEWTON_LIMIT,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._bound import Chains, sample_scores
 from .._model import PathKind, Problem, Values, find_blocks
 from .collapsed import NEWTON_LIMIT, SEARCH_LIMIT, Collapsed, Point
 from .dense import Dense, bfgs_update
@@ -24,7 +25,7 @@ _RECENT = 3  # steps, from which the scale of the parts is taken
 _STALE, _TURNED = 2.0, 10.0
 _LEAST_AGE = 3  # steps between probes, each of which costs about as much
 _FLAT, _POWELL = 0.01, 0.2  # of the expected curvature: under the first, the second is assumed
-_FIRST_DAMPING, _LEAST_DAMPING = 0.01, 1e-4
+_FIRST_DAMPING, _LEAST_DAMPING = 0.1, 1e-4
 _GOOD, _POOR = 0.4, 0.2  # of the gain that the slope promises; the top of a parabola has half
 _INNER_SHARE = 4  # times fewer steps on the chains than a dense estimate needs, as errors age out
 
@@ -214,3 +215,10 @@ def blank_estimate(problem: Problem, values: Values, extra: int = 0) -> Estimate
     nothing = np.zeros((int(np.clip(_MEMORY_NUMBERS / size, _RECENT, _MEMORY)), size))
     unknown = np.zeros(len(nothing)), np.ones(()), np.array(np.inf)
     return Blocked(tuple(probed), scored, nothing, nothing, *unknown)
+
+
+def scores_ahead(problem: Problem, estimate: Estimate, chains: Chains) -> None:
+    """Begin to compile what measuring the estimate needs besides the gradient."""
+    if isinstance(estimate, Blocked) and estimate.scored and not problem.structure.minibatch:
+        point = np.zeros(problem.structure.num_coordinates), np.True_
+        sample_scores.ahead(problem, *point, {}, chains, estimate.scored.places[0], np.int64(0))

@@ -100,7 +100,7 @@ class Collapsed:
         tolerance: ArrayLike,
         *,
         gradient: bool = True,
-        steps: int = MAX_INNER_STEPS,
+        steps: ArrayLike = MAX_INNER_STEPS,
         judged: bool = True,
     ) -> Point:
         """Maximise over the chains, starting from ``chains``. ``judged`` is as for ``solve``."""
@@ -122,7 +122,7 @@ class Collapsed:
         self,
         values: Values,
         chains: Chains,
-        limits: tuple[ArrayLike, int],
+        limits: tuple[ArrayLike, ArrayLike],
         gradient: bool,
         judged: bool,
     ) -> tuple[Solution, Values, Values | None]:

@@ -161,8 +161,11 @@ class Scored(NamedTuple):
         return apply
 
     def limits(self, reach: Numbers) -> Numbers:
-        """Only a logarithm has a natural scale; a drift's coefficients depend on the units."""
-        return numbers().where(self.bounded, reach[self.places], np.inf)
+        """Only a logarithm has a natural scale; a drift's coefficients depend on the units.
+
+        Half its reach changes a variance, and the information with it, sevenfold.
+        """
+        return numbers().where(self.bounded, reach[self.places] / 2, np.inf)
 
     def as_blocks(self) -> np.ndarray:
         diagonal = self.prior + self.damping * self.unit

@@ -124,7 +124,7 @@ def solve(
     values: Values,
     chains: Chains,
     tolerance: ArrayLike,
-    max_steps: int,
+    max_steps: ArrayLike,
     *,
     step_sizes: ArrayLike | None = None,
     fixed: ArrayLike = 0.0,
