@@ -18,7 +18,10 @@ from .host import either, numbers
 from .parts import Inverse, Probed, Scored, put
 from .search import Aim, Estimate, Numbers, Tried
 
-_MEMORY, _MEMORY_NUMBERS = 15, 2e7  # the most steps that are remembered, and numbers in them
+_MEMORY, _MEMORY_NUMBERS = 60, 2e7  # the most steps that are remembered, and numbers in them
+# Old steps mislead while the surface still changes, but a long search is in a valley that needs
+# them. So it remembers a few, or else this share of all that it has taken.
+_SHORT_MEMORY, _MEMORY_SHARE = 15, 0.15
 _RECENT = 3  # steps, from which the scale of the parts is taken
 # How much steeper than the parts a step may find the bound before they are measured again; and
 # before the steps are forgotten too, as they are of a surface that has turned since.
@@ -40,6 +43,7 @@ class Blocked(NamedTuple):
     steepness: Numbers  # of each, over that of the parts
     length: Numbers  # the share of a step that is tried, after refusals
     age: Numbers  # of the probed parts, in steps; infinite before anything is measured
+    taken: Numbers  # steps in all
 
     @property
     def parts(self) -> tuple[Probed | Scored, ...]:
@@ -134,7 +138,7 @@ class Blocked(NamedTuple):
         telling = xp.isfinite(fall).all() & (tried.promised > 0) & (step @ fall > 0)
         fall, bend = xp.where(telling, fall, 0.0), xp.where(telling, step @ fall, 1.0)
 
-        old = self._damped(tried)._replace(age=self.age + tried.accepted)
+        old = self._damped(tried)._replace(age=self.age + tried.accepted, taken=self.taken + 1)
         inverse = old._inverse(gradient, reach)
         own = old._renewed(collapsed, tried, fall * inverse(fall) / bend)
         inverse = inverse if own is old else own._inverse(gradient, reach)
@@ -142,7 +146,9 @@ class Blocked(NamedTuple):
 
         def remembering() -> Blocked:
             memory = zip(own[2:5], (step, fall, steepness), strict=True)
-            steps, falls, each = (xp.concatenate([a[1:], b[None]]) for a, b in memory)
+            ages = np.arange(len(own.steps))[::-1]
+            kept = ages < xp.maximum(_SHORT_MEMORY, _MEMORY_SHARE * own.taken)
+            steps, falls, each = ((xp.concatenate([a[1:], b[None]]).T * kept).T for a, b in memory)
             return own._replace(steps=steps, falls=falls, steepness=each)
 
         turned = ~(steepness < _TURNED)
@@ -213,7 +219,7 @@ def blank_estimate(problem: Problem, values: Values, extra: int = 0) -> Estimate
     probed += [Probed.blank(leaf[:, None], pooled=True) for leaf in leaves[few:]]
     probed += [Probed.blank(np.arange(size - extra, size)[None])] if extra else []
     nothing = np.zeros((int(np.clip(_MEMORY_NUMBERS / size, _RECENT, _MEMORY)), size))
-    unknown = np.zeros(len(nothing)), np.ones(()), np.array(np.inf)
+    unknown = np.zeros(len(nothing)), np.ones(()), np.array(np.inf), np.zeros(())
     return Blocked(tuple(probed), scored, nothing, nothing, *unknown)
 
 
