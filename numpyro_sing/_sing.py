@@ -81,7 +81,7 @@ class SING:
             whichever suits the backend.
         posterior: ``"importance"``, ``"mcmc"`` or ``"gaussian"`` for the sampled hyperparameters.
             ``None`` chooses by their number, and falls back to MCMC if the weights are poor.
-        optim_steps: optimiser steps in each update of variational EM.
+        optim_steps: steps of ``optim`` in each update of variational EM.
         devices: JAX devices, or a ``Mesh``, among which to divide the trials. They may belong to
             several processes, each of which then makes the same calls with the same arguments.
         num_particles: of the filter that makes the fit exact. ``None`` chooses, and 0 keeps the
