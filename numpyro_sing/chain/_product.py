@@ -57,7 +57,10 @@ def _evaluate(a: Array, b: Array) -> Array:
 
 def _lower(a: Array, b: Array, *, apart: bool) -> Array:
     """``apart`` keeps a product from fusion with its neighbours, which would unvectorise it."""
-    return natively(_evaluate, a, b) if apart else _evaluate(a, b)
+    if not apart:
+        return _evaluate(a, b)
+    # jaxlib 0.10 fails to compile a native call whose one result it would divide among threads.
+    return natively(lambda a, b: (_evaluate(a, b), a.ravel()[:1]), a, b)[0]
 
 
 def _transpose(cotangent: Any, a: Any, b: Any, *, apart: bool) -> tuple[Array | None, Array | None]:
