@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jaxtyping import Array, ArrayLike
 
-from .jaxprs import Equation, apply_equation, within
+from .jaxprs import Equation, apply_equation, called, within
 
 AxisMap = dict[int, int]  # from an axis of the output to one of an input
 
@@ -58,6 +58,23 @@ def _is_elementwise(eqn: Equation) -> bool:
         return False
     dtypes = tuple(var.aval.dtype for var in eqn.invars)
     return _batches_to_itself(eqn.primitive, tuple(eqn.params.items()), dtypes)
+
+
+def is_elementwise_call(eqn: Equation) -> bool:
+    """Whether it calls a program that reads, for an entry of its output, that of each input."""
+
+    def in_place(inner: Equation) -> bool:
+        ranks = {var.aval.ndim for var in inner.invars}
+        if called(inner) is not None or ranks <= {0}:
+            return True
+        if inner.primitive.name == "broadcast_in_dim":
+            return ranks == {inner.outvars[0].aval.ndim}
+        return bool(inner.outvars) and _is_elementwise(inner)
+
+    if called(eqn) is None or len(eqn.outvars) != 1:
+        return False
+    aligned = all(var.aval.ndim in (0, eqn.outvars[0].aval.ndim) for var in eqn.invars)
+    return aligned and all(map(in_place, within(eqn)))
 
 
 def _named_axes(params: Mapping[str, int | Sequence[int]]) -> set[int]:

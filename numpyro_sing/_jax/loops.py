@@ -4,11 +4,46 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .jaxprs import Equation, apply_equation, interpret
+from .axes import is_elementwise_call
+from .jaxprs import Equation, apply_equation, interpret, within
 
 _CHEAP = frozenset(("broadcast_in_dim", "iota"))  # faster done again than read from memory
+_LONG = 100  # equations in a function, from which its intermediate arrays cost more than its work
+
+
+def _with_forward_slopes(eqn: Equation, inputs: Sequence[Array]) -> list[Array]:
+    """Apply an elementwise call so that its gradient keeps one array for each input.
+
+    Reverse mode would store every intermediate one, and a special function has hundreds.
+    """
+
+    @jax.custom_jvp
+    def call(*operands: Array) -> Array:
+        return apply_equation(eqn, operands)[0]
+
+    def forward(operands: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        def slope(i: int) -> Array:
+            def along(moved: Array) -> Array:
+                return apply_equation(eqn, [*operands[:i], moved, *operands[i + 1 :]])[0]
+
+            return jax.jvp(along, (operands[i],), (jnp.ones_like(operands[i]),))[1]
+
+        value = call(*operands)
+        moved = (i for i, own in enumerate(tangents) if not isinstance(own, SymbolicZero))
+        return value, sum((slope(i) * tangents[i] for i in moved), jnp.zeros_like(value))
+
+    call.defjvp(forward, symbolic_zeros=True)
+    return [call(*inputs)]
+
+
+def _is_special_function(eqn: Equation) -> bool:
+    real = all(var.aval.dtype == np.float64 for var in (*eqn.invars, *eqn.outvars))
+    plain = real and not any(inner.primitive.name == "custom_vjp_call" for inner in within(eqn))
+    return plain and len([*within(eqn)]) >= _LONG and is_elementwise_call(eqn)
 
 
 def hoist(function: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[PyTree], PyTree]:
@@ -23,7 +58,8 @@ def hoist(function: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[Py
     def early(eqn: Equation, inputs: list[Array | None]) -> Sequence[Array | None]:
         if eqn.effects or any(value is None for value in inputs):
             return [None] * len(eqn.outvars)
-        outputs = apply_equation(eqn, inputs)
+        apply = _with_forward_slopes if _is_special_function(eqn) else apply_equation
+        outputs = apply(eqn, inputs)
         if eqn.primitive.name not in _CHEAP:
             done[id(eqn)] = outputs
         return outputs

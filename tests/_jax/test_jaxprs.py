@@ -1,5 +1,6 @@
 """The tools that read and rearrange traced programs."""
 
+import functools
 import math
 
 import jax
@@ -53,3 +54,37 @@ def test_chunks_count_every_row_once(count, most):
     each, total = map_chunks(lambda part, fresh: (part**2, jnp.sum(part * fresh)), rows, most)
     assert_allclose(each, rows**2)
     assert total == sum_over(jnp.sum, rows, most, differentiated=False) == count * (count + 1) / 2
+
+
+def _long(last):
+    @jax.jit
+    def function(a, b):
+        for _ in range(60):
+            a = jnp.sin(a) * b
+        return last(a)
+
+    return function
+
+
+@pytest.mark.parametrize(
+    ("function", "stored"),
+    [
+        (_long(jnp.exp), range(1, 6)),
+        (_long(jnp.cumsum), range(60, 999)),
+        (_long(lambda a: a - a.mean()), range(60, 999)),
+        (_long(lambda a: a.T), range(60, 999)),
+    ],
+)
+def test_a_long_elementwise_function_keeps_few_arrays_for_its_gradient(function, stored):
+    def plain(a, b):
+        return jnp.sum(function(a, b).ravel() * jnp.arange(9.0))
+
+    def hoisted(a, b):
+        weights = jnp.arange(9.0)
+        return hoist(lambda x: jnp.sum(function(a, b).ravel() * x), weights)(weights)
+
+    with jax.enable_x64():
+        point = jnp.linspace(0.5, 1.0, 3)[None], jnp.linspace(1.1, 1.9, 9).reshape(3, 3)
+        found, expected = (jax.grad(f, (0, 1))(*point) for f in (hoisted, plain))
+        jax.tree.map(functools.partial(assert_allclose, rtol=1e-9, atol=1e-12), found, expected)
+        assert len(jax.tree.leaves(jax.vjp(hoisted, *point)[1])) in stored
