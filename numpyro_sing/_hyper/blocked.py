@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bound import Chains, sample_scores
-from .._model import PathKind, Problem, Values, find_blocks
+from .._model import PathKind, Problem, Values, find_blocks, per_coordinate
 from .collapsed import NEWTON_LIMIT, SEARCH_LIMIT, Collapsed, Point
 from .dense import Dense, bfgs_update
 from .host import either, numbers
@@ -30,6 +30,9 @@ _LEAST_AGE = 3  # steps between probes, each of which costs about as much
 _FLAT, _POWELL = 0.01, 0.2  # of the expected curvature: under the first, the second is assumed
 _FIRST_DAMPING, _LEAST_DAMPING = 0.1, 1e-4
 _GOOD, _POOR = 0.4, 0.2  # of the gain that the slope promises; the top of a parabola has half
+# A logarithm that is far from its start goes on by at most so many of EM's steps; or by this much,
+# times the ratio of its slope to what the remembered steps gained.
+_BRAKE_STEPS, _BRAKE_SHARE = 4.0, 0.1
 _INNER_SHARE = 4  # times fewer steps on the chains than a dense estimate needs, as errors age out
 
 
@@ -44,6 +47,8 @@ class Blocked(NamedTuple):
     length: Numbers  # the share of a step that is tried, after refusals
     age: Numbers  # of the probed parts, in steps; infinite before anything is measured
     taken: Numbers  # steps in all
+    logarithms: Numbers  # flags, one for each coordinate
+    travel: Numbers  # the sum of the accepted steps
 
     @property
     def parts(self) -> tuple[Probed | Scored, ...]:
@@ -93,9 +98,23 @@ class Blocked(NamedTuple):
         step = scale * inverse(gradient - shares @ falls)
         return step + xp.linalg.solve(products.T, xp.diag(products) * shares - falls @ step) @ steps
 
+    def _braked(self, step: Numbers, gradient: Numbers, reach: Numbers) -> Numbers:
+        """A variance may vanish only once little is to be gained elsewhere.
+
+        While a drift is half learned, the best noise of an output is often none. The bound is flat
+        there, so the noise would not come back, and it would pin the paths and the loadings.
+        """
+        xp, away = numbers(), numbers().sign(self.travel)
+        gained = xp.sum(self.steps * self.falls) + np.finfo(float).eps
+        rate = xp.maximum(_BRAKE_STEPS / self._diagonal(), _BRAKE_SHARE / gained)
+        most = rate * xp.maximum(away * gradient, 0.0)
+        diving = self.logarithms & (xp.abs(self.travel) > reach) & (away * step > most)
+        braked = xp.where(diving, away * most, step)
+        return xp.where(gradient @ braked > 0, braked, step)
+
     def _aim(self, inverse: Inverse, gradient: Numbers, reach: Numbers) -> Aim:
         """Each block is held to its own reach, so that a wild one does not slow the others."""
-        xp, full = numbers(), self._newton(inverse, gradient)
+        xp, full = numbers(), self._braked(self._newton(inverse, gradient), gradient, reach)
         step, worst = full, 1.0
         for part in self.parts:
             excess = xp.max(xp.abs(full[part.places]) / part.limits(reach), 1, initial=1.0)
@@ -139,6 +158,7 @@ class Blocked(NamedTuple):
         fall, bend = xp.where(telling, fall, 0.0), xp.where(telling, step @ fall, 1.0)
 
         old = self._damped(tried)._replace(age=self.age + tried.accepted, taken=self.taken + 1)
+        old = old._replace(travel=self.travel + xp.where(tried.accepted, step, 0.0))
         inverse = old._inverse(gradient, reach)
         own = old._renewed(collapsed, tried, fall * inverse(fall) / bend)
         inverse = inverse if own is old else own._inverse(gradient, reach)
@@ -170,11 +190,14 @@ class Blocked(NamedTuple):
                 matrix = np.asarray(bfgs_update(matrix, step, fall))
         return matrix
 
-    def as_diagonal(self) -> np.ndarray:
-        diagonal = np.zeros(self.steps.shape[1])
+    def _diagonal(self) -> Numbers:
+        diagonal: Numbers = np.zeros(self.steps.shape[1])
         for part in self.parts:
-            diagonal[part.places] = part.as_diagonal()
+            diagonal = put(diagonal, part.places, part.diagonal())
         return diagonal
+
+    def as_diagonal(self) -> np.ndarray:
+        return np.asarray(self._diagonal())
 
     def summary(self) -> Numbers:
         return self.as_diagonal()
@@ -220,7 +243,8 @@ def blank_estimate(problem: Problem, values: Values, extra: int = 0) -> Estimate
     probed += [Probed.blank(np.arange(size - extra, size)[None])] if extra else []
     nothing = np.zeros((int(np.clip(_MEMORY_NUMBERS / size, _RECENT, _MEMORY)), size))
     unknown = np.zeros(len(nothing)), np.ones(()), np.array(np.inf), np.zeros(())
-    return Blocked(tuple(probed), scored, nothing, nothing, *unknown)
+    logarithms = np.pad(per_coordinate(structure, "bounded"), (0, extra))
+    return Blocked(tuple(probed), scored, nothing, nothing, *unknown, logarithms, np.zeros(size))
 
 
 def scores_ahead(problem: Problem, estimate: Estimate, chains: Chains) -> None:

@@ -79,8 +79,8 @@ class Probed(NamedTuple):
     def as_blocks(self) -> np.ndarray:
         return np.asarray(self.blocks)
 
-    def as_diagonal(self) -> np.ndarray:
-        return np.einsum("kii->ki", self.blocks)
+    def diagonal(self) -> Numbers:
+        return numbers().einsum("kii->ki", self.blocks)
 
 
 def _networks(problem: Problem) -> set[str]:
@@ -171,5 +171,5 @@ class Scored(NamedTuple):
         diagonal = self.prior + self.damping * self.unit
         return np.asarray(self.root.T @ self.root + np.diag(diagonal))[None]
 
-    def as_diagonal(self) -> np.ndarray:
-        return np.asarray((self.root**2).sum(0) + self.prior + self.damping * self.unit)[None]
+    def diagonal(self) -> Numbers:
+        return ((self.root**2).sum(0) + self.prior + self.damping * self.unit)[None]
