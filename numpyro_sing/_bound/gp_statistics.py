@@ -52,7 +52,9 @@ def gp_statistics(
 ) -> tuple[Array, Array]:
     """The precision ``(D, M, D, M)`` and information ``(D, M)`` that a path adds.
 
-    Only sums over time are formed, as matrix products over the quadrature nodes.
+    Only sums over time are formed, as matrix products over the quadrature nodes. Each node's
+    basis is whitened first: whitening a sum would magnify its rounding by the square of as much,
+    which comes to several nats under a long lengthscale and a large variance.
     """
     assert path.drift_rule is not None
     drift, weights, dim = sde.gp, path.drift_rule.table()[1], sde.gp.dim
@@ -69,7 +71,7 @@ def gp_statistics(
             return None, closed_form_sums(sde, pairs, items, counted)
         x, pull, precision = at_nodes(parts, pairs, items, nodes)
         weight = weights[:, None] * counted
-        basis = drift.kernel(x.reshape(-1, x.shape[-1]), drift.points)
+        basis = drift.features(x.reshape(-1, x.shape[-1]))
         information = (weight[..., None] * pull).reshape(-1, dim).T @ basis
         duration = (weight * items.dt[:, 0]).reshape(-1, 1)
         if not varies:
@@ -78,12 +80,13 @@ def gp_statistics(
         return None, (jnp.einsum("kn,nm,nl->kml", shares, basis, basis), information)
 
     gram, information = over_edges(chunk, sde, path, chain, active, mesh)[1]
-    gram = drift.whitener @ gram @ drift.whitener.T
+    if analytic:
+        gram, information = drift.whitener @ gram @ drift.whitener.T, information @ drift.whitener.T
     if varies:
         gram = gram.reshape(dim, dim, *gram.shape[1:])
     else:
         gram = noise_precision(sde, jnp.zeros(dim), None)[:, :, None, None] * gram
-    return strength * gram.transpose(0, 2, 1, 3), strength * information @ drift.whitener.T
+    return strength * gram.transpose(0, 2, 1, 3), strength * information
 
 
 def best_inducing(precision: Array, information: Array) -> Inducing:
@@ -107,15 +110,13 @@ def transition_integrand(
     if not _weight_varies(sde):
         constant = noise_precision(sde, jnp.zeros(dim), None)
         excess = jnp.einsum("de,deml->ml", constant, excess)
-    excess = whitener.T @ excess @ whitener
     if path.drift_rule and path.drift_rule.kind == "analytic":
-        return closed_form_integrand(sde, excess, relaxation)
+        return closed_form_integrand(sde, whitener.T @ excess @ whitener, relaxation)
 
     def uncertainty(x: Array, item: Steps) -> Array:
         precision, (_, matrix, x) = noise_precision(sde, x, item), gp_step(sde, x, item)
         precision = _seen_by(matrix, precision)
-        basis = drift.kernel(x, drift.points)
-        quadratic = _quadratic_form(excess, basis)
+        quadratic = _quadratic_form(excess, drift.features(x))
         quadratic = jnp.sum(precision * quadratic) if quadratic.ndim else quadratic
         return jnp.sum(precision * jnp.eye(dim)) * drift.kernel.diagonal(x) + quadratic
 
