@@ -18,7 +18,7 @@ from benchmarks.speed.volatility import has_tmb
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "benchmarks" / "speed.md"
 CHAINS = [(*shape, dim) for dim in (1, 2, 3) for shape in ((30, 1024), (1, 131072))]
-CHAINS += [(30, 1024, 5), (30, 1024, 10)]
+CHAINS += [(30, 1024, dim) for dim in (5, 10, 20)]
 POSTERIORS = [
     ("volatility, 1,000 points", "volatility", 1000),
     ("weekly SIR", "weekly", 12),

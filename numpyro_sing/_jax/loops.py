@@ -1,6 +1,7 @@
 """Loops that bound memory and do not repeat work."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def hoist(function: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[Py
         if eqn.effects or any(value is None for value in inputs):
             return [None] * len(eqn.outvars)
         apply = _with_forward_slopes if _is_special_function(eqn) else apply_equation
-        outputs = apply(eqn, inputs)
+        outputs = apply(eqn, cast(list[Array], inputs))
         if eqn.primitive.name not in _CHEAP:
             done[id(eqn)] = outputs
         return outputs
