@@ -121,7 +121,7 @@ def load(name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="+", default=["head_direction", "linear_track"])
-    parser.add_argument("--drifts", nargs="+", default=["linear", "gp", "neural"])
+    parser.add_argument("--drifts", nargs="+", default=["linear", "gp"], help="or neural")
     parser.add_argument("--save", help="a prefix for .npz files of the inferred states")
     options = parser.parse_args()
     report.header(
