@@ -17,7 +17,15 @@ from numpyro.distributions import constraints
 from scipy import stats
 
 from benchmarks import models, poisson_em, tasks
-from numpyro_sing import SING, ApproximationWarning, LinearDrift, latent_sde, observe, pca_loadings
+from numpyro_sing import (
+    SING,
+    ApproximationWarning,
+    ConvergenceWarning,
+    LinearDrift,
+    latent_sde,
+    observe,
+    pca_loadings,
+)
 from numpyro_sing._hyper.collapsed import weighted_batches
 from numpyro_sing._hyper.stopping import gain_left, is_spent
 from numpyro_sing._model import Minibatch
@@ -178,9 +186,9 @@ def test_a_steady_climb_is_never_spent_and_a_level_one_is():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:SING did not converge")
 def test_an_output_noise_survives_a_half_learned_drift():
     task = tasks.stochastic_lorenz(seed=0, num_trials=8)
     model, args = models.unknown(task, "neural", hidden=(32,))
-    result = SING(model, num_particles=0).run(KEY, 250, *args, progress_bar=False)
+    with pytest.warns(ConvergenceWarning, match="took all 250 steps"):
+        result = SING(model, num_particles=0).run(KEY, 250, *args, progress_bar=False)
     assert np.min(result.params["noise"]) > 0.05 * task.parameters["noise_variance"] ** 0.5
