@@ -4,6 +4,7 @@ from ._arrays import Data, as_array, is_array_like
 from ._events import bin_events
 from ._grid import time_grid
 from ._limits import TooLargeError, require_memory
+from ._marks import Clock, find_clocks, padded_grids
 from ._pca import pca_loadings
-from ._times import Clock, find_clocks, on_clock
+from ._times import on_clock
 from ._trials import stack_frame, stack_trials

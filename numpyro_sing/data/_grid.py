@@ -5,7 +5,8 @@ import numpy as np
 
 from ._arrays import Data
 from ._limits import require_memory
-from ._times import _numeric_step, _numeric_times, with_clock
+from ._marks import with_marks
+from ._times import _numeric_step, _numeric_times
 from ._trials import _StackedFrame
 
 _BYTES_PER_POINT = 40  # the grid and the temporaries that build it
@@ -69,7 +70,8 @@ def time_grid(
             f"max_step={step:g} is finer than float64 resolves at times near {knots[-1]:g}. "
             "Subtract the first time from observation_times, or raise max_step."
         )
-    return with_clock(times, clock), positions[knot_index].reshape(observed.shape)
+    times = with_marks(times, clock, has_added_points=len(times) > len(knots))
+    return times, positions[knot_index].reshape(observed.shape)
 
 
 def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

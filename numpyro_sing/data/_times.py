@@ -2,48 +2,16 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ._arrays import _DATETIMES, as_array
+from ._marks import Clock, find_clocks
 
 _UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns")
 _ALIASES = {"d": "D", "H": "h", "min": "m"}
-
-
-class Clock(NamedTuple):
-    """How datetimes or timedeltas were turned into numbers."""
-
-    origin: Any
-    unit: str
-
-
-class _Clocked(np.ndarray):
-    clock: Clock | None = None
-
-
-def with_clock(times: np.ndarray, clock: Clock | None) -> np.ndarray:
-    """A plain array whose ``base`` remembers the clock.
-
-    Arithmetic on it forgets that, as it must.
-    """
-    if clock is None:
-        return times
-    owner = _Clocked(times.shape, times.dtype)
-    owner[...], owner.clock = times, clock
-    return owner.view(np.ndarray)
-
-
-def find_clocks(leaves: Iterable[object]) -> tuple[Clock, ...]:
-    found = []
-    for array in leaves:
-        while type(array) is np.ndarray:
-            array = array.base
-        if isinstance(array, _Clocked) and array.clock and array.clock not in found:
-            found.append(array.clock)
-    return tuple(found)
 
 
 def on_clock(value: Any, what: str, known: Sequence[Clock], unit: str | None, origin: Any) -> Any:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ._arrays import as_array
 from ._limits import require_memory
-from ._times import _numeric_times, with_clock
+from ._marks import with_marks
+from ._times import _numeric_times
 
 
 class _StackedFrame(NamedTuple):
@@ -109,5 +110,5 @@ def stack_frame(
     padded_times, lengths = stack_trials(np.split(times[order], starts))
     padded_values, _ = stack_trials(np.split(values[order], starts))
     return _StackedFrame(
-        with_clock(padded_times, clock), padded_values, lengths, np.asarray(labels)
+        with_marks(padded_times, clock), padded_values, lengths, np.asarray(labels)
     )
