@@ -10,7 +10,15 @@ from ._result import Diagnostics, SINGResult
 from ._sing import SING
 from ._warnings import ApproximationWarning, ConvergenceWarning, SINGWarning
 from .analysis import Comparison, Filtered, SiteComparison, compare
-from .data import TooLargeError, bin_events, pca_loadings, stack_frame, stack_trials, time_grid
+from .data import (
+    TooLargeError,
+    bin_events,
+    pca_loadings,
+    stack_events,
+    stack_frame,
+    stack_trials,
+    time_grid,
+)
 from .distributions import GaussMarkovChain, LatentSDE, LatentSDEReparam
 from .drifts import GPPosterior, LinearDrift, NeuralDrift, PolynomialDrift, inducing_grid
 from .primitives import gp_drift, latent_sde, observe
@@ -48,6 +56,7 @@ __all__ = [
     "observe",
     "pca_loadings",
     "plots",
+    "stack_events",
     "stack_frame",
     "stack_trials",
     "time_grid",

@@ -1,6 +1,7 @@
 """Turning users' data into arrays. Private: import the helpers from ``numpyro_sing``."""
 
 from ._arrays import Data, as_array, is_array_like
+from ._doses import stack_events
 from ._events import bin_events
 from ._grid import time_grid
 from ._limits import TooLargeError, require_memory

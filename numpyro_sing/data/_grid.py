@@ -23,13 +23,17 @@ def time_grid(
     Args:
         observation_times: numbers, datetimes, periods or timedeltas of any shape, in any order and
             possibly repeated. Times that differ only by rounding error share a point. It may be the
-            result of ``stack_frame`` or its times, whose padding gets its trial's last index.
+            result of ``stack_frame``, its times, or a list of datetimes for each trial; the padding
+            of a short trial gets its last index.
         max_step: the longest step, as a number in the grid's unit, a timedelta or text such as
             ``"6h"``. ``None`` or infinity adds no points.
-        unit: the grid's unit, needed for datetimes and timedeltas: ``"W"``, ``"D"``, ``"h"``,
-            ``"m"`` (minutes), ``"s"``, ``"ms"``, ``"us"`` or ``"ns"``.
+        unit: the grid's unit, needed for datetimes and timedeltas: ``"Y"``, ``"Q"``, ``"M"``
+            (months), ``"W"``, ``"D"``, ``"h"``, ``"m"`` (minutes), ``"s"``, ``"ms"``, ``"us"`` or
+            ``"ns"``. The first three follow the local calendar: the origin's day of each month is
+            a whole number of months.
         origin: the datetime or timedelta that becomes time zero; by default the earliest. Beside
-            times with a time zone, an origin without one is read as UTC.
+            times with a time zone, an origin without one is read as UTC, unless the unit follows
+            the calendar.
 
     Returns:
         ``times``, in float64, and ``index``, of the shape of ``observation_times``, such that

@@ -1,14 +1,16 @@
 """Padding trials of unequal length into one array."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ._arrays import as_array
+from ._labels import group_rows
 from ._limits import require_memory
-from ._marks import with_marks
-from ._times import _numeric_times
+from ._marks import Clock, with_marks
+from ._tables import Column, Frame, Table
+from ._times import _as_temporal, _numeric_times
 
 
 class _StackedFrame(NamedTuple):
@@ -60,13 +62,20 @@ def stack_trials(list_of_arrays: Iterable[object]) -> tuple[np.ndarray, np.ndarr
 
 
 def stack_frame(
-    frame: Any, *, trial: Hashable, time: Hashable, columns: Any, unit: str | None = None
+    frame: Frame,
+    *,
+    trial: Hashable | Sequence[Hashable],
+    time: Hashable,
+    columns: Hashable | Iterable[Hashable],
+    unit: str | None = None,
 ) -> _StackedFrame:
-    """Turn a long pandas data frame, with one row for each trial and time, into padded arrays.
+    """Turn a long data frame, with a row for each trial and time, into padded arrays.
+
+    A name also finds a header that differs from it in case or spaces. Blank rows are skipped.
 
     Args:
-        frame: the data, in any row order.
-        trial: the column that labels the trials.
+        frame: a pandas or polars data frame, in any row order.
+        trial: the column that labels the trials, or a list of columns that do so together.
         time: the column of times: numbers, datetimes or timedeltas.
         columns: the names of the N observed columns, or one name.
         unit: as in :func:`time_grid`. Datetimes and timedeltas count from the earliest in the whole
@@ -74,41 +83,34 @@ def stack_frame(
 
     Returns:
         A named tuple of ``times`` ``(B, T)``, ``values`` ``(B, T, N)``, both padded with NaN,
-        ``lengths`` ``(B,)`` and ``labels`` ``(B,)``. Trials are sorted by label, rows by time.
+        ``lengths`` ``(B,)`` and ``labels`` ``(B,)``, which are tuples for several trial columns.
+        Trials are sorted by label and rows by time; rows at one time keep the frame's order.
     """
-    if not hasattr(frame, "columns") or not hasattr(frame, "iloc"):
-        raise ValueError(
-            f"stack_frame takes a pandas DataFrame, not a {type(frame).__name__}. "
-            "Convert it to one, or use stack_trials for a list of arrays."
-        )
-    names = [columns] if isinstance(columns, str) or not np.iterable(columns) else list(columns)
-    absent = [name for name in (trial, time, *names) if name not in frame.columns]
-    if absent:
-        raise ValueError(
-            f"The frame has no column {', '.join(map(repr, absent))}; it has "
-            f"{list(frame.columns)}. If one is in the index, call frame.reset_index() first."
-        )
-    if len(frame) == 0 or not names:
+    table = Table.of(frame, "stack_frame")
+    keys, names = table.names(trial), table.names(columns)
+    if not keys:
+        raise ValueError("`trial` is empty. Pass the name of the column that labels the trials.")
+    table.require([*keys, time, *names])
+    table = table.without_blank_rows([*keys, time, *names])
+    if len(table.rows) == 0 or not names:
         raise ValueError("stack_frame got no data. Pass at least one row and one name in columns.")
-    codes, labels = frame[trial].factorize(sort=True)
-    if (codes < 0).any():
-        raise ValueError(f"Column {trial!r} has missing trial labels. Fill or drop those rows.")
-    times, clock = _numeric_times(frame[time], f"Column {time!r}", unit)
-    times = times.astype(np.float64)
-    values = as_array(frame[names], "The frame")
+    codes, labels = group_rows([table.column(key) for key in keys])
+    times, clock = _read_times(table.column(time), unit)
+    values = np.stack([own.numbers() for name in names for own in table.columns(name)], axis=1)
 
-    order = np.lexsort((times, codes))
-    repeated = (np.diff(codes[order]) == 0) & (np.diff(times[order]) == 0)
-    if repeated.any():
-        row = order[repeated.argmax()]
-        raise ValueError(
-            f"Trial {frame[trial].iloc[row]} has duplicate rows at time {frame[time].iloc[row]}. "
-            f"Combine them, as with frame.groupby([{trial!r}, {time!r}], as_index=False).mean(), "
-            "or keep repeated observations by indexing the path with time_grid."
-        )
+    order = np.lexsort((times, codes))  # stable
     starts = np.flatnonzero(np.diff(codes[order])) + 1
     padded_times, lengths = stack_trials(np.split(times[order], starts))
     padded_values, _ = stack_trials(np.split(values[order], starts))
-    return _StackedFrame(
-        with_marks(padded_times, clock), padded_values, lengths, np.asarray(labels)
-    )
+    return _StackedFrame(with_marks(padded_times, clock), padded_values, lengths, labels)
+
+
+def _read_times(column: Column, unit: str | None) -> tuple[np.ndarray, Clock | None]:
+    what = f"Column {column.name!r}"
+    column.refuse(column.blank, "A time is missing. Fill it, or drop the row.")
+    if _as_temporal(column.series, what) is not None:
+        return _numeric_times(column.series, what, unit)
+    remedy = "Write times as numbers, or parse dates first, as with pandas.to_datetime."
+    times = column.numbers(remedy).astype(np.float64)
+    column.refuse(~np.isfinite(times), "A time is missing or infinite. Fill it, or drop the row.")
+    return times, None

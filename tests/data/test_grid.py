@@ -73,7 +73,7 @@ def test_origin():
     ("args", "kwargs", "message"),
     [
         ((SPRING, 1), {}, "unit is needed"),
-        ((SPRING, 1), {"unit": "Y"}, "fixed length"),
+        ((SPRING, 1), {"unit": "decade"}, "fixed length"),
         ((SPRING, 1), {"unit": "h", "origin": 3}, "origin must be"),
         (([SPRING[0], dt.datetime(2021, 1, 1)], 1), {"unit": "h"}, "time zone"),
         (([SPRING[0], pd.NaT], 1), {"unit": "h"}, "missing"),
