@@ -7,11 +7,10 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ._correction import Status
 from ._fit import (
@@ -19,7 +18,6 @@ from ._fit import (
     Saved,
     SINGState,
     draw,
-    draw_hyperparameters,
     frozen_model,
     gridded_model,
     needs_float64,
@@ -30,20 +28,27 @@ from ._fit import (
 from ._jax import float64, narrow, narrow_draws
 from ._warnings import ConvergenceWarning, warn
 from .analysis import (
+    Derived,
     Errors,
     Filtered,
+    Profile,
+    Summary,
+    derived,
     draw_forecast,
     expected_data,
     filtered,
-    param_lines,
-    posterior_table,
+    profile,
     quantile_residuals,
     standard_errors,
+    summarise,
     to_arviz,
 )
 from .data import on_clock
 from .distributions import GaussMarkovChain
 from .drifts import GPPosterior
+
+if TYPE_CHECKING:
+    import pandas
 
 _HEADINGS: dict[Status, str] = {
     "exact": "Exact likelihood, in closed form",
@@ -199,13 +204,53 @@ class SINGResult:
 
         They come from the curvature of the likelihood, with all other sites integrated out.
         """
+        self._warn_unless_converged("standard errors")
+        return narrow(self._errors.values)
+
+    @property
+    def covariance(self) -> dict[str, dict[str, PyTree]]:
+        """Of the ``param`` sites in their own units, whose diagonal gives ``standard_errors``.
+
+        ``covariance[a][b]`` has the shape of site ``a`` followed by that of ``b``. It is infinite
+        between two values that are both unidentified.
+        """
+        self._warn_unless_converged("covariances")
+        return narrow(self._errors.covariance())
+
+    def derived(self, function: Callable[[dict[str, PyTree]], ArrayLike]) -> Derived:
+        """A function of the ``param`` sites, with standard errors by the delta method.
+
+        Args:
+            function: from a dict of those sites to an array. It is differenced, so it may be
+                written in NumPy or SciPy as well as JAX.
+        """
+        self._warn_unless_converged("standard errors")
+        with float64():
+            return derived(self._fit, self._errors, function)
+
+    def profile(
+        self, name: str, values: ArrayLike | None = None, index: int | tuple[int, ...] = ()
+    ) -> Profile:
+        """The log-likelihood with one value held, and the other ``param`` values at their best.
+
+        Paths, random effects and sampled sites are integrated out, as they were for the fit.
+
+        Args:
+            name: a ``param`` site.
+            values: at which to hold it, in its own units. The default spans its 99% interval.
+            index: the entry, if the site is an array.
+        """
+        self._warn_unless_converged("profiles")
+        with float64():
+            return profile(self._fit, lambda: self._errors, name, values, index)
+
+    def _warn_unless_converged(self, figures: str) -> None:
         if not self.converged:
             warn(
-                "The fit did not converge, so its standard errors are unreliable. Go on from "
+                f"The fit did not converge, so its {figures} are unreliable. Go on from "
                 "init_state=result.state.",
                 ConvergenceWarning,
             )
-        return narrow(self._errors.values)
 
     def residuals(self, key: Array) -> dict[str, np.ndarray]:
         """One-step-ahead quantile residuals of each observed site, in the shape of its data.
@@ -286,25 +331,30 @@ class SINGResult:
         with float64():
             return to_arviz(self._fit, key, num_samples)
 
+    def _summary(self, prob: float, num_samples: int) -> Summary:
+        errors = (lambda: self._errors) if self.converged else None
+        with float64():
+            return summarise(self._fit, self.params, errors, prob, num_samples)
+
+    def summary(self, prob: float = 0.9, num_samples: int = 1000) -> pandas.DataFrame:
+        """The tables of ``print_summary`` as one pandas data frame, with a row for each value.
+
+        A column that does not apply to a row, such as the ``mean`` of a ``param`` site, is NaN.
+        """
+        return self._summary(prob, num_samples).frame()
+
     def print_summary(self, prob: float = 0.9, num_samples: int = 1000) -> None:
         """Print the hyperparameters' posterior, the ``param`` estimates and the diagnostics.
 
         Estimates come with standard errors and intervals, for up to 40 values.
         """
         structure, found = self.state.structure, self.diagnostics
-        if not 0 < prob < 1:
-            raise ValueError(f"`prob` must lie between 0 and 1, got {prob!r}.")
+        summary = self._summary(prob, num_samples)
         if structure.sampled and found.method is None:
             names = ", ".join(hyper.name for hyper in structure.sampled)
             print(f"{names}: no posterior yet; go on from init_state=result.state")
-        elif structure.sampled:
-            with float64():
-                draws = draw_hyperparameters(self._fit, jax.random.key(0), num_samples)
-            print(posterior_table(draws, prob))
-        with float64():
-            errors = (lambda: self._errors) if self.converged else None
-            for line in param_lines(self._fit, self.params, errors, prob):
-                print(line)
+        for line in summary.lines():
+            print(line)
         for effect in structure.effects:
             print(f"{effect.name}: {effect.size} random effects; sample_posterior draws them")
         for name, chain in self.paths.items():

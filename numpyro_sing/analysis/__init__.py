@@ -2,6 +2,7 @@
 
 from ._arviz import to_arviz
 from ._compare import Comparison, SiteComparison, compare
+from ._derived import Derived, derived
 from ._expected import expected_data
 from ._field_plots import flow, slow_points
 from ._filtered import Filtered, filtered
@@ -10,7 +11,8 @@ from ._forecast import draw_forecast
 from ._forward import forward_r2
 from ._metrics import affine_alignment, bits_per_spike, dynamics_rmse, latents_rmse
 from ._plots import elbo, forecast, path
+from ._profile import Profile, profile
 from ._residual_plots import residuals
 from ._residuals import quantile_residuals
 from ._standard_errors import Errors, standard_errors
-from ._summary import format_table, param_lines, posterior_table
+from ._summary import Summary, format_table, summarise

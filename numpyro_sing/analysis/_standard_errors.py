@@ -1,13 +1,13 @@
-"""Standard errors of ``param`` sites, from the curvature of the likelihood."""
+"""Standard errors and covariances of ``param`` sites, from the curvature of the likelihood."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 from scipy.special import ndtri
 
 from .._fit import Fit
@@ -20,12 +20,17 @@ _WIDE = 0.25  # so is one whose standard error is this share of a coordinate's r
 _PROBE_REACH = 5.0  # the furthest that a probe goes, in reaches
 _QUADRATIC = 0.1, 30.0  # what a probe may find, for a curvature of one
 _INVOLVED = 0.05  # a coordinate's share of an unidentified direction, scaled, at which it is named
+_JITTER = 1e-10  # of its diagonal, without which a guess along an exact ridge has no Cholesky root
 
 
 def _measured(collapsed: Collapsed, point: Point, guess: np.ndarray) -> np.ndarray:
     """Minus the Hessian, by central differences."""
+
+    def definite(matrix: np.ndarray) -> np.ndarray:
+        return matrix + _JITTER * np.diag(np.diag(matrix))
+
     free = np.ones(len(guess), bool)
-    guess = measure_curvature(collapsed, point, guess, free).matrix
+    guess = definite(measure_curvature(collapsed, point, definite(guess), free).matrix)
     return np.mean([collapsed.curvature(point, guess, free, side).signed for side in (1, -1)], 0)
 
 
@@ -43,8 +48,17 @@ def _is_flat(collapsed: Collapsed, point: Point, axis: np.ndarray) -> bool:
     return not (_QUADRATIC[0] < sum(drops) < _QUADRATIC[1]) or length < 1
 
 
-def _covariance(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In unconstrained coordinates: the position, a covariance root, and what is unidentified."""
+class Curvature(NamedTuple):
+    """Of the log-likelihood at its peak, in unconstrained coordinates."""
+
+    position: np.ndarray
+    information: np.ndarray  # of the ``param`` coordinates, if the correction measured it
+    axes: np.ndarray  # the columns of a covariance root, in the directions that are identified
+    flats: np.ndarray  # the other directions, as columns
+    lost: np.ndarray  # like ``flats``: flags for the coordinates that each leaves unidentified
+
+
+def _curvature(fit: Fit) -> Curvature:
     state, learner = fit.state, fit.learner
     position = np.asarray(
         learner.position(state) if state.posterior is None else state.posterior.centre
@@ -63,46 +77,56 @@ def _covariance(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     reach = collapsed.reach(position)[own]
     unit = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-12 / reach**2))
     sizes, turn = np.linalg.eigh(information / np.outer(unit, unit))
-    axes, lost = np.zeros((len(own), len(sizes))), np.zeros(len(own), bool)
+    axes, flat = np.zeros((len(own), len(sizes))), np.zeros(len(sizes), bool)
     axes[own] = turn / np.sqrt(np.maximum(np.abs(sizes), 1e-14)) / unit[:, None]
+    lost = np.zeros(axes.shape, bool)
     for i, axis in enumerate(axes.T):
-        wide = np.max(np.abs(axis[own]) / reach)
+        moved = np.abs(axis[own]) / reach
+        wide = moved.max()
         doubtful = sizes[i] < _COLLINEAR or wide > _WIDE
         # The bound at fixed sampled sites says nothing of a marginal likelihood.
-        if sizes[i] <= 0 or (
+        flat[i] = sizes[i] <= 0 or (
             doubtful and (_is_flat(collapsed, point, axis) if own.all() else wide > _PROBE_REACH)
-        ):
-            moved = np.abs(axis[own]) / reach
-            lost[own] |= (np.abs(turn[:, i]) > _INVOLVED) & (moved > _INVOLVED**2 * moved.max())
-            axes[:, i] = 0.0
-    return position, axes, lost
+        )
+        lost[own, i] = (np.abs(turn[:, i]) > _INVOLVED) & (moved > _INVOLVED**2 * wide)
+    return Curvature(position, information, axes[:, ~flat], axes[:, flat], lost[:, flat])
+
+
+def params_at(problem: Problem, position: ArrayLike, centred: ArrayLike) -> Values:
+    values = to_values(problem, position, centred)[0]
+    return {h.name: values[h.name] for h in problem.structure.hypers if not h.sampled}
 
 
 @compiled(brief=True)
-def _in_own_units(
-    problem: Problem, position: Array, centred: Array, axes: Array, lost: Array
-) -> Values:
-    names = [hyper.name for hyper in problem.structure.hypers if not hyper.sampled]
-
-    def params(position: Array) -> Values:
-        values = to_values(problem, position, centred)[0]
-        return {name: values[name] for name in names}
-
-    def moves(directions: Array) -> Values:
-        return jax.vmap(lambda axis: jax.jvp(params, (position,), (axis,))[1])(directions)
-
-    def error(known: Array, unknown: Array) -> Array:
-        return jnp.where((unknown != 0).any(0), jnp.inf, jnp.sqrt(jnp.sum(known**2, 0)))
-
-    return jax.tree.map(error, moves(axes.T), moves(jnp.diag(1.0 * lost)))
+def _moves(problem: Problem, position: Array, centred: Array, directions: Array) -> Values:
+    params = functools.partial(params_at, problem, centred=centred)
+    return jax.vmap(lambda axis: jax.jvp(params, (position,), (axis,))[1])(directions)
 
 
 class Errors(NamedTuple):
     """Of the ``param`` sites."""
 
     values: Values
-    position: np.ndarray
-    sds: np.ndarray  # of the unconstrained coordinates
+    roots: Values  # the change of each value along each of the curvature's axes, which come first
+    curvature: Curvature
+
+    def covariance(self) -> dict[str, Values]:
+        """Of pytrees, it is nested like ``jax.hessian``."""
+
+        def block(*own: np.ndarray) -> np.ndarray:
+            root, error, other_root, other_error = own
+            lost = np.logical_or.outer(np.isinf(error), np.isinf(other_error))
+            lost &= np.logical_and.outer(error > 0, other_error > 0)
+            return np.where(lost, np.inf, np.tensordot(root, other_root, (0, 0)))
+
+        def between(first: str, second: str) -> PyTree:
+            def row(*own: np.ndarray) -> PyTree:
+                with_own = functools.partial(block, *own)
+                return jax.tree.map(with_own, self.roots[second], self.values[second])
+
+            return jax.tree.map(row, self.roots[first], self.values[first])
+
+        return {a: {b: between(a, b) for b in self.values} for a in self.values}
 
 
 def why_no_errors(fit: Fit) -> str | None:
@@ -116,29 +140,43 @@ def why_no_errors(fit: Fit) -> str | None:
 
 def standard_errors(fit: Fit) -> Errors:
     if all(hyper.sampled for hyper in fit.state.structure.hypers):
-        return Errors({}, np.zeros(0), np.zeros(0))
+        return Errors({}, {}, Curvature(np.zeros(0), *np.zeros((4, 0, 0))))
     if reason := why_no_errors(fit):
         raise ValueError(f"There are no standard errors, because {reason}.")
-    position, axes, lost = _covariance(fit)
-    values = jax.device_get(_in_own_units(fit.problem, position, fit.state.centred, axes, lost))
-    return Errors(values, position, np.where(lost, np.inf, np.linalg.norm(axes, axis=1)))
+    own = _curvature(fit)
+    directions, known = np.vstack([own.axes.T, np.diag(1.0 * own.lost.any(1))]), own.axes.shape[1]
+    moves = jax.device_get(_moves(fit.problem, own.position, fit.state.centred, directions))
+
+    def error(move: np.ndarray) -> np.ndarray:
+        return np.where(move[known:].any(0), np.inf, np.sqrt(np.sum(move[:known] ** 2, 0)))
+
+    return Errors(jax.tree.map(error, moves), jax.tree.map(lambda a: a[:known], moves), own)
 
 
-def intervals(fit: Fit, errors: Errors, prob: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Wald intervals of the sites that are one array, on the unconstrained scale if possible."""
-    structure, found = fit.state.structure, {}
-    quantile, names = ndtri((1 + prob) / 2), per_coordinate(structure, "name")
-    for hyper in (h for h in structure.hypers if not h.sampled and len(h.shapes) == 1):
-        value, error = (
-            np.asarray(jax.tree.leaves(own[hyper.name])[0]) for own in (fit.values, errors.values)
-        )
-        ends: Any = value - quantile * error, value + quantile * error
+def normal_quantile(prob: float) -> float:
+    """The half width of a central interval of a standard normal."""
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` must lie between 0 and 1, got {prob!r}.")
+    return float(-ndtri((1 - prob) / 2))
+
+
+def intervals(fit: Fit, errors: Errors, prob: float) -> tuple[Values, Values]:
+    """The lower and the upper ends of Wald intervals, on the unconstrained scale if possible."""
+    structure, quantile, own = fit.state.structure, normal_quantile(prob), errors.curvature
+    sds = np.where(own.lost.any(1), np.inf, np.linalg.norm(own.axes, axis=1))
+    names, values, low, high = per_coordinate(structure, "name"), jax.device_get(fit.values), {}, {}
+    for hyper in (hyper for hyper in structure.hypers if not hyper.sampled):
+        name = hyper.name
         if hyper.bounded and hyper.elementwise:
-            shift = np.where(names == hyper.name, quantile * np.minimum(errors.sds, 1e3), 0.0)
-            each = (
-                to_values(fit.problem, errors.position + side * shift, fit.state.centred)[0]
+            shift = np.where(names == name, quantile * np.minimum(sds, 1e3), 0.0)
+            ends = [
+                params_at(fit.problem, own.position + side * shift, fit.state.centred)[name]
                 for side in (-1, 1)
-            )
-            ends = np.sort([own[hyper.name] for own in each], 0)
-        found[hyper.name] = ends[0], ends[1]
-    return found
+            ]
+        else:
+            ends = [
+                jax.tree.map(lambda v, e, z=z: v + z * e, values[name], errors.values[name])
+                for z in (-quantile, quantile)
+            ]
+        low[name], high[name] = (jax.tree.map(pick, *ends) for pick in (np.minimum, np.maximum))
+    return low, high
