@@ -22,6 +22,8 @@ _TOLERANCE = 1e-8  # nats, for chains whose gradient is followed but not differe
 _WIDE = 0.25  # a standard error, or a move, of a bounded coordinate that may end on a plateau
 _ROUNDS = 6  # of ascents, between which nodes move and plateaus are left
 _SETTLED = 1e-3  # nats, of a round that need not be followed by another
+# In reaches: how far a linearisation serves, and how far its passes can carry it at once.
+_NEAR, _LEG, _MOST_LEGS = 0.25, 1.0, 16
 _STREAM = 7  # of the fit's key; every slice gets the same numbers, so that their noise cancels
 
 
@@ -160,6 +162,26 @@ class ByBound:
         return found if is_peak else found._replace(doubt="the other sites did not converge")
 
 
+class _Follower:
+    """An estimator whose linearisation is carried along, as it misleads far from where it began."""
+
+    def __init__(self, peak: Peak, density: Density) -> None:
+        self.peak, self.density, self.position = peak, density, peak.position
+        self.random = generator(peak.fit.state.rng_key, _STREAM)
+
+    def near(self, position: np.ndarray) -> Density:
+        distance = np.max(np.abs(position - self.position) / self.peak.reach(position))
+        if distance > _NEAR:
+            count = min(math.ceil(distance / _LEG), _MOST_LEGS)
+            for centre in np.linspace(self.position, position, count + 1)[1:]:
+                frame = Frame(centre, np.zeros((len(centre), 0)))
+                self.density, self.position = self.density.moved(frame, self.random), centre
+        return self.density
+
+    def surrogate(self, position: np.ndarray) -> float:
+        return float(self.near(position).surrogate(position[None])[0])
+
+
 @dataclasses.dataclass(frozen=True)
 class ByEstimator:
     """The unbiased estimates of the likelihood with which the fit was corrected."""
@@ -168,15 +190,15 @@ class ByEstimator:
     density: Density
 
     def rough(self, position: np.ndarray) -> float:
-        return float(self.density.surrogate(position[None])[0])
+        return _Follower(self.peak, self.density).surrogate(position)
 
     def on(self, own: Slice) -> Height:
-        peak, start = self.peak, own.own(own.base)
+        peak, start, follower = self.peak, own.own(own.base), _Follower(self.peak, self.density)
         start = off_plateaus(
-            lambda at: self.rough(own.place(at)[0]), start, peak.doubtful(own, start)
+            lambda at: follower.surrogate(own.place(at)[0]), start, peak.doubtful(own, start)
         )
         return estimated_height(
-            self.density,
+            follower.near(own.place(start)[0]),
             own.chart,
             start,
             peak.curvature_on(own),

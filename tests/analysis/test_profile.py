@@ -339,7 +339,7 @@ def test_a_corrected_fit_integrates_its_sampled_sites():
 
 
 @pytest.mark.slow
-def test_a_corrected_spread_of_random_effects_reaches_zero():
+def test_a_corrected_spread_of_random_effects_reaches_zero_and_leaves_it():
     counts = np.random.default_rng(3).poisson(3.0, (20, 4))
     states, weights = np.polynomial.hermite_e.hermegauss(40)
     weights = weights / weights.sum()
@@ -361,4 +361,8 @@ def test_a_corrected_spread_of_random_effects_reaches_zero():
         return best(lambda v: quadrature(value, v[0]), [1.0])
 
     peak = best(lambda v: quadrature(*v), [0.2, 1.0])
-    assert assert_agrees(run(SING(model)).profile("spread"), exact, peak, 0.1)[0] == 0
+    result = run(SING(model))
+    assert assert_agrees(result.profile("spread"), exact, peak, 0.1)[0] == 0
+    revived = best(lambda v: quadrature(v[0], 0.85), [0.2])
+    assert revived > quadrature(0.0, 0.85) + 1
+    assert_allclose(result.profile("mean", [0.85]).log_likelihood, revived, atol=0.1)
