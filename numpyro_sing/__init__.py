@@ -9,7 +9,7 @@ from ._fit import SINGState, marginalize
 from ._result import Diagnostics, SINGResult
 from ._sing import SING
 from ._warnings import ApproximationWarning, ConvergenceWarning, SINGWarning
-from .analysis import Comparison, Filtered, SiteComparison, compare
+from .analysis import Comparison, Derived, Filtered, Profile, SiteComparison, compare
 from .data import (
     TooLargeError,
     bin_events,
@@ -27,6 +27,7 @@ __all__ = [
     "ApproximationWarning",
     "Comparison",
     "ConvergenceWarning",
+    "Derived",
     "Diagnostics",
     "Filtered",
     "GPPosterior",
@@ -38,6 +39,7 @@ __all__ = [
     "ModelScore",
     "NeuralDrift",
     "PolynomialDrift",
+    "Profile",
     "SING",
     "SINGResult",
     "SINGState",

@@ -296,6 +296,7 @@ class SINGResult:
         inputs: PyTree = None,
         forcing: PyTree = None,
         jumps: PyTree = None,
+        restarts: PyTree = None,
         unit: str | None = None,
         origin: Any = None,
     ) -> dict[str, Array]:
@@ -304,13 +305,14 @@ class SINGResult:
         Args:
             key: a JAX random key.
             future_times: increasing, ``(F,)`` or ``(*batch, F)``, none before a trial's last time.
-                Euler steps between them are about as long as the fit's, and short enough to be
-                accurate. Accumulated states restart after each.
+                Steps between them are about as long as the fit's, and short enough to be accurate.
+                With ``method="discrete"``, each is one step.
             num_samples: the number of draws.
             inputs: rows for ``future_times``, needed if the model's vary over time; or a function
                 from a dict of one draw's site values to those. With several paths, a dict by name.
             forcing: likewise.
             jumps: likewise. The default is none, or the model's if one row stands for all times.
+            restarts: likewise, needed if the model flags the times at which its sums restart.
             unit: as in ``time_grid``, for ``future_times`` that are datetimes. It is known if the
                 model was given the times of ``time_grid`` or ``stack_frame`` as they came.
             origin: likewise.
@@ -323,7 +325,8 @@ class SINGResult:
         clocks = self._fit.clocks
         future_times = on_clock(future_times, "`future_times`", clocks, unit, origin)
         with float64():
-            draws = draw_forecast(self._fit, key, future_times, num_samples, inputs, forcing, jumps)
+            given = inputs, forcing, jumps, restarts
+            draws = draw_forecast(self._fit, key, future_times, num_samples, *given)
         return narrow_draws(draws, needs_float64(self._fit))
 
     def to_arviz(self, key: Array, num_samples: int = 1000) -> Any:

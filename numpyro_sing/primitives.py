@@ -15,7 +15,7 @@ from numpyro import handlers
 from numpyro.util import not_jax_tracer
 
 from ._jax import has_tracers
-from .data import Data, as_array
+from .data import Data, as_array, padded_grids
 from .distributions import (
     CUT_LATER,
     GridFacts,
@@ -30,10 +30,12 @@ from .distributions import (
     faults,
     gaps_between,
     grid_site,
+    has_repeats,
     read_observed,
     read_times,
     report_faults,
     support_can_move,
+    warn_of_restarts,
     with_dynamics,
 )
 from .drifts import GPDrift, LinearDrift, gram_root
@@ -60,6 +62,7 @@ def latent_sde(
     max_step: Data | None = None,
     accumulate: int | Sequence[int] | None = None,
     jumps: Data | None = None,
+    restarts: Data | None = None,
 ) -> Float[Array, "*batch T D"]:
     """Sample the path of ``dx = (drift(x, t) + forcing) dt + diffusion dW`` at ``times``.
 
@@ -69,34 +72,44 @@ def latent_sde(
         name: the name of the sample site.
         drift: a JAX callable ``(x, t) -> (D,)`` for one state, or a drift object.
         diffusion: G, with noise covariance ``G @ G.T``: a scalar, ``(D,)`` scales, a ``(D, K)``
-            matrix, or a callable like ``drift`` that returns one of these. It may be singular.
+            matrix, or a callable like ``drift`` that returns one of these. It may be singular,
+            or zero for an ODE.
         initial: a continuous distribution whose draws end in an axis of size D. For known states, a
             ``Delta`` or a scale of zero.
-        times: increasing, ``(T,)`` or ``(*batch, T)``.
+        times: increasing, ``(T,)`` or ``(*batch, T)``. They may repeat, as in a table, if
+            ``lengths``, ``jumps`` or ``max_step`` is given.
         inputs: an array, or pytree of arrays, that broadcasts to ``(*batch, T, k)``. Callables then
             get its row at the start of each step as a third argument.
         forcing: added to the drift and held over each step; broadcasts to ``(*batch, T, D)``.
         lengths: ``(*batch,)``, the true lengths of padded trials.
-        method: ``"euler"`` or ``"exact"``. The default is exact for a ``LinearDrift`` whose
-            diffusion is constant in each trial, and Euler-Maruyama otherwise.
+        method: ``"exact"``, the default for a ``LinearDrift`` whose diffusion is constant in each
+            trial; ``"euler"``, the default otherwise; ``"exponential"``, whose steps are exact for
+            the drift linearised at their start; or ``"discrete"``, for the map
+            ``x[i+1] = drift(x[i], t[i]) + forcing[i] + diffusion ε``.
         obs: the path itself, if it was observed.
         support: a NumPyro constraint (real, positive, one-sided or an interval), or a tuple with
             one for each state. All arguments and values stay in natural units; the steps are taken
             on the unconstrained scale, by Itô's formula.
-        max_step: a number, or one for each interval of ``times``, which may then repeat. Each
-            interval is cut into the fewest equal steps no longer than it, and the whole grid is the
-            site ``<name>_grid``. With ``"auto"``, SING chooses the grid.
-        accumulate: indices of states that restart from zero after each of ``times``, and so hold an
-            integral over the interval just ended.
-        jumps: known amounts, added just after each time; they broadcast to ``(*batch, T, D)``.
+        max_step: a number, or one for each interval of ``times``. Each interval is cut into the
+            fewest equal steps no longer than it, and the whole grid is the site ``<name>_grid``.
+            With ``"auto"``, SING chooses the grid.
+        accumulate: indices of states that restart from zero, and so hold an integral since then.
+        jumps: known amounts, added just after their row, so that a later row with the same time
+            sees them. They broadcast to ``(*batch, T, D)``, and NaN is none.
+        restarts: ``(*batch, T)`` flags for the times after which the sums restart; by default all.
 
     Returns:
         The states at ``times``, ``(*batch, T, D)``.
     """
     options = {"inputs": inputs, "forcing": forcing, "lengths": lengths, "method": method}
-    options |= {"support": support, "accumulate": accumulate, "jumps": jumps}
+    options |= {"support": support, "accumulate": accumulate, "jumps": jumps, "restarts": restarts}
     site, question, provisional, infer = name, None, False, {}
+    is_padded = bool(padded_grids([times]))
     try:
+        is_table = lengths is not None or jumps is not None
+        if is_table and max_step is None and obs is None and method != "discrete":
+            rows = read_times(times, lengths)
+            max_step = np.inf if not has_tracers(rows) and has_repeats(*rows) else None
         if max_step is not None:
             if obs is not None:
                 raise ValueError(
@@ -117,6 +130,8 @@ def latent_sde(
             obs = read_observed(obs, fn.event_shape, dynamics_of(fn).valid)
     except ValueError as error:
         raise type(error)(f"Site '{name}': {error}") from error.__cause__
+    if dynamics_of(fn).restarts_always and is_padded:
+        warn_of_restarts(name)
     fn = with_dynamics(fn, dynamics_of(fn).replace(site=site), provisional)
     if question is None:
         return numpyro.sample(name, fn, obs=obs, infer={"default_method": method is None})  # type: ignore[return-value]

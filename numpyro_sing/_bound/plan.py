@@ -19,6 +19,7 @@ from .._model import (
     Values,
     initial_term,
     readout_of,
+    widths_of,
 )
 from .rules import KINDS, Rule, choose_rule, for_drift, for_joint_paths
 
@@ -154,8 +155,9 @@ def without_rules(problem: Problem) -> Problem:
 
 
 def bare(problem: Problem) -> Problem:
-    """Without scaffolds too, for programs that read the true model alone."""
-    return without_rules(problem).replace(layout=problem.layout._replace(scaffolds={}))
+    """Without the paths' scaffolds too, for programs that read the true model alone."""
+    layout = problem.layout._replace(scaffolds=widths_of(problem))
+    return without_rules(problem).replace(layout=layout)
 
 
 def without_closed_forms(structure: Structure) -> Structure:

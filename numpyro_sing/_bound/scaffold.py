@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from .._jax import compiled
 from .._model import Problem, Values, outline, read
-from ..chain import matmul, previous
+from ..chain import Chain, matmul, previous
 from ..chain.linalg import invert_lower, transpose
 from ..distributions import Dynamics, Steps, padded_root
 from .elbo import Chains
@@ -33,6 +33,11 @@ _FLOOR, _RANGE_FLOOR = 1e-10, 1e-13
 # Far from the origin, a floor has to leave four digits of that residual: it is this share of the
 # state's size times its sd, but no more than this share of its variance.
 _SIZE_FLOOR, _MOST_FLOOR = 2e-12, 1e-4
+# Where the data pin a state far less than a floor would, it rises until it costs so many nats in
+# each trial. The data's pull on the state is that residual over the floor, and so gains digits.
+_AFFORDABLE = 1e-7
+_LEAST_EXTENT = 1e-3  # of a state's size; the data are taken to tell at least its extent
+_BLUR = 1e-13  # of a step's precision: what the data add to it is known no better
 _LEAST_RANGE = 1e-6  # of its size, which keeps a floor's sd over a thousand rounding errors
 _NEAR_FLOOR = 100.0  # a step with more than this many floors of its own noise needs none
 # The multiple of that balance, and the share of P at most. With less slack the chain's optimum lies
@@ -96,7 +101,24 @@ def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, list
     return found
 
 
-def _floor(mean: np.ndarray, variance: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def _information(chain: Chain, covariance: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The precision that later data add to each state, summed over a trial's steps.
+
+    ``covariance`` is that of the steps under which the chain was fitted.
+    """
+    scale, eye = np.asarray(chain.scale), np.eye(covariance.shape[-1])
+    with np.errstate(all="ignore"):
+        fitted, prior = (
+            1 / _given_the_others(own, np.finfo(float).tiny ** 0.5 + 0 * eye[0])
+            for own in (scale @ scale.mT, covariance)
+        )
+        added = np.abs(fitted - prior) + _BLUR * prior
+    return np.sum(np.where(valid[..., None], added, 0.0)[:, 1:], 1, keepdims=True)
+
+
+def _floor(
+    mean: np.ndarray, variance: np.ndarray, valid: np.ndarray, information: np.ndarray | float
+) -> np.ndarray:
     span, size = (
         np.ptp(mean[:, min(1, mean.shape[1] - 1) :], 1, keepdims=True),
         np.abs(mean).max(1, keepdims=True),
@@ -107,7 +129,9 @@ def _floor(mean: np.ndarray, variance: np.ndarray, valid: np.ndarray) -> np.ndar
         usual = np.where(has_later, usual, np.median(variance[:, 1:][later], 0))
     rounding = np.minimum(_SIZE_FLOOR * size * np.sqrt(usual), _MOST_FLOOR * usual)
     span = np.where(size > 0, np.maximum(span, _LEAST_RANGE * size), 1.0)
-    return _FLOOR * np.maximum(variance, usual) + _RANGE_FLOOR * span**2 + rounding
+    least = _FLOOR * np.maximum(variance, usual) + _RANGE_FLOOR * span**2 + rounding
+    extent = np.maximum(np.ptp(mean, 1, keepdims=True), np.maximum(span, _LEAST_EXTENT * size))
+    return np.fmax(least, _AFFORDABLE / (information + mean.shape[1] / extent**2))
 
 
 def _given_the_others(covariance: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -124,10 +148,15 @@ def needs(problem: Problem, values: Values, chains: Chains, corrected: bool) -> 
     Unless the fit will be ``corrected``, only a singular step gets slack.
     """
     found, measured = {}, _measure(bare(problem), values, chains)
+    wants_gradient = bool(problem.structure.valued)
     for name, (covariance, mismatch, valid, known) in jax.device_get(measured).items():
         mean = np.asarray(chains[name].mean)
         variance = np.einsum("...ii->...i", np.asarray(chains[name].covariance))
-        floor = _floor(mean, variance, valid)
+        information: np.ndarray | float = np.inf
+        if (present := problem.layout.scaffolds.get(name)) is not None and wants_gradient:
+            held = covariance + np.asarray(present)[..., None] * np.eye(mean.shape[-1])
+            information = _information(chains[name], held, valid)
+        floor = _floor(mean, variance, valid, information)
         own = _given_the_others(covariance, floor)
         singular = own < _NEAR_FLOOR * floor
         slack = _SLACK * np.sqrt(np.nan_to_num(mismatch, nan=np.inf, posinf=np.inf) * variance)

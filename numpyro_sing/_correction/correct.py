@@ -142,5 +142,7 @@ def correct(fit: GaussianFit, request: Request) -> Corrected:
     loss = fit.loss if found.moved is None else -found.moved.value
     loss = loss if found.posterior is None else -float(found.posterior.elbo)
     sites = ", ".join(repr(path.name) for path in structure.paths)
-    warnings = complaints(checks, sites, gap, support_hint(structure))
+    if warnings := complaints(checks, sites, gap, ""):
+        hint = support_hint(fit.problem, fit.values, fit.solution.chains)
+        warnings = complaints(checks, sites, gap, hint)
     return Corrected(correction, found.moved, found.posterior, loss, warnings)

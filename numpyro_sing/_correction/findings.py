@@ -27,6 +27,7 @@ from .verdict import Checks
 _EVIDENCE_ERROR = 0.04  # nats
 _GAUSSIAN_ESS = 128  # of 256 draws, from which a Gaussian is as good as the posterior
 _MOST_BEYOND = 0.01  # of the posterior, out past a surface; it could move a mean by 0.05 sd
+_FLAT = 0.01, 2.0  # curvatures over a reach: the bound's that is none, and what noise can make
 _MORE_PARTICLES = "Raise num_particles, or check the estimates against MCMC."
 
 
@@ -126,6 +127,15 @@ def _checks_of(peak: Peak | None) -> Checks:
     )
 
 
+def _information(start: Start, peak: Peak) -> np.ndarray:
+    """Along a coordinate that nothing depends on, as that of a variance which has vanished, the
+    regression finds its own noise, which would spoil the others' errors. The bound has none."""
+    reach = start.collapsed.reach(peak.frame.centre)
+    bound, found = (np.abs(np.diag(own)) * reach**2 for own in (start.curvature, peak.information))
+    flat = (bound < _FLAT[0]) & (found < _FLAT[1])
+    return np.where(flat | flat[:, None], start.curvature, peak.information)
+
+
 def at_the_peak(start: Start, peak: Peak, random: np.random.Generator) -> Findings:
     """For a model whose hyperparameters are all ``param`` sites."""
     position, fit = peak.frame.centre, start.fit
@@ -134,7 +144,8 @@ def at_the_peak(start: Start, peak: Peak, random: np.random.Generator) -> Findin
     gap = Gap(
         evidence - point.value if fit.slack else max(evidence - point.value, 0.0), peak.level_error
     )
-    found = Findings(_checks_of(peak), evidence, peak.level_error, gap, peak.information, point)
+    information = _information(start, peak)
+    found = Findings(_checks_of(peak), evidence, peak.level_error, gap, information, point)
     centre = peak.density.values(position[None])[0]
     return _checked(
         found, fit, peak.density.estimator, peak.spread, centre, point.solution.chains, random

@@ -181,7 +181,8 @@ def _peak_of(
     if sampled.all() and alone.residual < _ALIKE * surface.residual:
         guide = peak._replace(tilt=alone.tilt, has_surrogate=False)
     smooth = functools.partial(guide.smooth, differenced=True)
-    frame, information = find_summit(smooth, frame, sampled, width * (math.sqrt(dim) + 1), random)
+    trust = width * (math.sqrt(dim) + 1)
+    frame, information = find_summit(smooth, frame, sampled, trust, reach, random)
     if not np.all(np.diag(covariance := frame.root @ frame.root.T) < reach**2):
         frame = frame_from(frame.centre, np.linalg.inv(covariance), sampled, reach)
     variance = spread.variance / density.estimator.tuning.repeats

@@ -26,6 +26,9 @@ _STEPS = 6
 _DIFFERENCE = 0.1  # standard errors
 _ARRIVED = 0.15  # a Newton step of so many standard errors lands within a tenth of that
 _MOST_CHANGE = 4.0  # of the curvature that a step or a frame trusts
+# Towards a variance of zero the likelihood is flat, and a search would follow its noise for ever.
+# So a frame spans at most this share of a reach, and a slope under so many nats is let be there.
+_WIDEST, _LEVEL = 0.9, 0.15
 _WIDER = 1.2  # the nodes of the sampled coordinates than their posterior, to reach a skewed tail
 _AXES_A_STRATUM = 4  # sampled coordinates for each set of nodes
 
@@ -69,13 +72,23 @@ def _at_the_mean(smooth: Smooth, frame: Frame, sampled: np.ndarray, nodes: np.nd
 
 
 def _at_the_peak(
-    smooth: Smooth, frame: Frame, sampled: np.ndarray, nodes: np.ndarray, trust: float
+    smooth: Smooth,
+    frame: Frame,
+    sampled: np.ndarray,
+    nodes: np.ndarray,
+    trust: float,
+    reach: np.ndarray,
 ) -> Summit:
     """Newton's method on differences, with the same ``nodes`` for the integral at every point."""
     own, dim = ~sampled, int(np.sum(~sampled))
     points, projection = stencil(dim, dim <= NEWTON_LIMIT)
     offsets, heights = nodes @ frame.root[:, sampled].T, 0.5 * np.sum((nodes / _WIDER) ** 2, 1)
     here, step, best, curvature = np.zeros(dim), np.zeros(dim), -np.inf, np.eye(dim)
+
+    def least(axes: np.ndarray) -> np.ndarray:
+        """The curvature under which each of these axes is flat."""
+        return np.sum((frame.root[:, own] @ axes / (_WIDEST * reach[:, None]))[own] ** 2, 0)
+
     for _ in range(_STEPS):
         centres = Frame(frame.centre, frame.root[:, own]).at(here + step + _DIFFERENCE * points)
         logs = smooth((centres[:, None] + offsets).reshape(-1, len(own))).reshape(len(points), -1)
@@ -86,21 +99,27 @@ def _at_the_peak(
         here, best, found = here + step, values[0], projection @ (values - values[0])
         curvature = -hessian_of(found, dim) / _DIFFERENCE**2
         sizes, axes = np.linalg.eigh(curvature)
-        step = axes @ (
-            found[1 : dim + 1] / _DIFFERENCE @ axes / np.maximum(sizes, 1 / _MOST_CHANGE)
-        )
+        slopes = found[1 : dim + 1] / _DIFFERENCE @ axes
+        level = (sizes < least(axes)) & (np.abs(slopes) < _LEVEL)
+        step = axes @ np.where(level, 0.0, slopes / np.maximum(sizes, 1 / _MOST_CHANGE))
         step = (here + step) * min(1.0, trust / (np.linalg.norm(here + step) + 1e-300)) - here
         if np.linalg.norm(step) < _ARRIVED:
             here = here + step
             break
     sizes, axes = np.linalg.eigh(curvature)
+    sizes = np.maximum(sizes, least(axes))
     whiten = np.linalg.inv(frame.root[np.ix_(own, own)])
     turn = axes / np.sqrt(np.clip(sizes, 1 / _MOST_CHANGE, _MOST_CHANGE)) @ axes.T
     return Summit(_changed(frame, own, here, turn), whiten.T @ curvature @ whiten)
 
 
 def find_summit(
-    smooth: Smooth, frame: Frame, sampled: np.ndarray, trust: float, random: np.random.Generator
+    smooth: Smooth,
+    frame: Frame,
+    sampled: np.ndarray,
+    trust: float,
+    reach: np.ndarray,
+    random: np.random.Generator,
 ) -> Summit:
     """The ``param`` coordinates move by at most ``trust`` of the frame's units."""
     nodes = np.zeros((1, 0))
@@ -109,4 +128,4 @@ def find_summit(
         frame = _at_the_mean(smooth, frame, sampled, nodes)
     if sampled.all():
         return Summit(frame, np.zeros((0, 0)))
-    return _at_the_peak(smooth, frame, sampled, nodes, trust)
+    return _at_the_peak(smooth, frame, sampled, nodes, trust, reach)

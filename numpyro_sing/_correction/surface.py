@@ -73,8 +73,13 @@ def regress(frame: Frame, z: np.ndarray, gaps: np.ndarray) -> Surface:
         found = np.linalg.lstsq(features * weights[:, None] ** 0.5, gaps * weights**0.5)[0]
         misses = np.abs(gaps - features @ found)
         weights = np.minimum(1.0, _OUTLIER * (np.median(misses) + 1e-9) / (misses + 1e-300))
-    bend, freedom = hessian_of(found, dim), max(len(z) - len(found), 1)
+    freedom = max(len(z) - len(found), 1)
+    residual, bends = math.sqrt(np.sum(weights * misses**2) / freedom), found[dim + 1 :]
+    # James and Stein's shrinkage: the surrogate often bends rightly, and noise is all that is left.
+    noise = max(len(bends) - 2, 0) * residual**2 / freedom
+    shrunk = np.append(found[: dim + 1], bends * max(1 - noise / (bends @ bends + 1e-300), 0.0))
+    bend = hessian_of(shrunk, dim)
     level, radius = found[0] - np.trace(bend) / 2, math.sqrt(dim) + _REACH
     tilt = Tilt(frame.centre, frame.whiten, radius, level, found[1 : dim + 1], bend)
     skew = _skew(z, features * weights[:, None] ** 0.5, (gaps - features @ found) * weights**0.5)
-    return Surface(tilt, math.sqrt(np.sum(weights * misses**2) / freedom), freedom, skew)
+    return Surface(tilt, residual, freedom, skew)

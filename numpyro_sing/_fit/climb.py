@@ -7,7 +7,7 @@ import numpy as np
 from .._bound import Chains, Options, check_quadrature, with_light_nodes
 from .._hyper import SLOW_TOLERANCE, Monitor, Progress, can_measure, in_priors
 from .._jax import generator
-from .._model import POSITIVE_REMEDY, Problem, Values, outlines, support_hint
+from .._model import Problem, Values, outlines, support_hint
 from .._paths import challenge
 from .._warnings import ApproximationWarning, warn
 from .engine import Engine
@@ -98,12 +98,13 @@ def _with_finer_rules(run: Progress, options: Options) -> tuple[Progress, bool]:
         return run, False
     if check.finer is not None and run.may_refine and run.left:
         return run.under(check.finer), True
-    effect = f"makes the ELBO NaN or infinite. {POSITIVE_REMEDY}"
+    effect = "makes the ELBO NaN or infinite."
     if np.isfinite(check.error):
         effect = (
             f"changes the ELBO by {check.error:.3g} nats. Raise num_nodes, or make the "
-            f"likelihood and the drift smoother.{support_hint(structure)}"
+            "likelihood and the drift smoother."
         )
+    effect += support_hint(run.problem, *fitted(run))
     warn(f"The expectations are inaccurate: a finer rule {effect}", ApproximationWarning)
     return run, False
 

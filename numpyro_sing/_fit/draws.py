@@ -24,7 +24,6 @@ from .._correction import (
 from .._hyper import MAX_INNER_STEPS
 from .._jax import compiled, generator, new_key, side_by_side
 from .._model import (
-    POSITIVE_REMEDY,
     Problem,
     Reading,
     Values,
@@ -32,6 +31,7 @@ from .._model import (
     is_imputation,
     per_coordinate,
     read,
+    support_hint,
     with_effects,
 )
 from .._particles import Runs, one_lane
@@ -241,7 +241,8 @@ def _from_runs(
     if len(wanted):
         warn(
             f"{len(wanted)} drawn paths are unreliable: the model is not finite at any of their "
-            f"particles. Fit again with a larger num_particles. {POSITIVE_REMEDY}",
+            "particles. Fit again with a larger num_particles."
+            + support_hint(fit.problem, fit.values, fit.chains),
             ApproximationWarning,
         )
     return _Draws(values, effects, paths)

@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
+
+import jax
 
 from .._jax import compiled
 from .._model import Problem, Values, read
 from ..distributions import grid_site, kept_points
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How a site's steps are taken."""
+
+    name: str
+    has_gp: bool
+    may_be_map: bool  # nothing stands in the way of ``method="discrete"``
+
+
 @compiled(brief=True)
 def describe(problem: Problem, values: Values) -> dict[str, Any]:
-    """By site: times and bounds. By path: real points and known first states. GPs are at zero."""
+    """By site: times, bounds and steps. By path: real points and known first states.
+
+    GPs are at zero.
+    """
     reading, paths = read(problem, values), problem.structure.paths
     sdes, parts = reading.sdes, reading.parts
     kept = {name: kept_points(reading.sites[name]["fn"]) for name in parts}
@@ -23,7 +39,14 @@ def describe(problem: Problem, values: Values) -> dict[str, Any]:
             for name, own in kept.items()
             if own is not None and name.endswith(grid_site(""))
         },
+        "methods": {
+            name: Method(sde.method, sde.gp is not None, sde.bounds is None and kept[name] is None)
+            for name, sde in parts.items()
+        },
+        "earlier_jumps": {name: sde.earlier_jumps for name, sde in parts.items()},
         "valid": {name: sde.real_points for name, sde in sdes.items()},
-        "known": {name: sdes[name].known_first() for name in problem.layout.scaffolds},
+        "known": {
+            name: sdes[name].known_first() for name in sdes if name in problem.layout.scaffolds
+        },
         "drifts": {path.gp: sdes[path.name].gp for path in paths if path.gp},
     }

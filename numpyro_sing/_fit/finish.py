@@ -11,7 +11,7 @@ from .._bound import check_quadrature
 from .._correction import Correction, GaussianFit, Request, correct, drift_posteriors, several_modes
 from .._hyper import Progress
 from .._jax import generator
-from .._model import POSITIVE_REMEDY, support_hint
+from .._model import support_hint
 from .._particles import Reference
 from .._warnings import ApproximationWarning, ConvergenceWarning, warn
 from .checks import check_independence, check_noise, check_sampled, check_slack
@@ -20,6 +20,7 @@ from .engine import Engine
 from .facts import describe
 from .inducing_points import check_inducing
 from .step_errors import check_grid
+from .widths import check_readings
 
 _DRIFT_PASSES = 2  # of the linearisation, for each draw of a GP drift
 
@@ -35,8 +36,8 @@ def _warn_unconverged(run: Progress) -> None:
         "init_state=result.state."
     )
     if not run.stuck and not np.isfinite(check_quadrature(run.problem, *run.here()).error):
-        reason += f" The model is not finite at states close to the path. {POSITIVE_REMEDY}"
-    reason += "" if POSITIVE_REMEDY in reason else support_hint(run.state.structure)
+        reason += " The model is not finite at states close to the path."
+    reason += support_hint(run.problem, *fitted(run))
     warn(f"SING did not converge. {reason}", ConvergenceWarning)
 
 
@@ -87,7 +88,9 @@ def _check_model(engine: Engine, found: Finished) -> None:
 def finish(engine: Engine, method: str | None, run: Progress) -> Finished:
     """``method`` is that of ``SING(posterior=...)``."""
     run, particles = run._replace(problem=run.problem.as_stated()), engine.options.num_particles
-    if not run.converged:
+    if run.converged:
+        check_readings(run.problem, *fitted(run))
+    else:
         _warn_unconverged(run)
     found = _corrected(run, method, particles)
     if run.converged:

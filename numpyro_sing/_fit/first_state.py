@@ -10,14 +10,14 @@ from jaxtyping import Array
 
 from .._bound import Chains
 from .._jax import as_key, generator, new_key
-from .._model import Choices, PathKind, Problem, outlines
+from .._model import Choices, NotFinite, PathKind, Problem, outlines
 from .._paths import first_chains, first_effects, follow_data
 from .ahead import compile_ahead
 from .engine import Engine
 from .given import read_given
 from .inducing_points import are_stand_ins, better_points
 from .prepare import Prepared, centres
-from .scaffolding import can_correct, first_slack, lower_scaffolds
+from .scaffolding import can_correct, first_slack, lower_scaffolds, prior_medians
 from .state import SINGState
 
 
@@ -60,7 +60,14 @@ def first_state(
         compile_ahead(engine, problem, values, search)
     if not batch:
         prepared = prepared._replace(given_paths=medians | prepared.given_paths)
-    chains, relaxation = _start(prepared._replace(problem=problem), random, anneal)
+    prepared = prepared._replace(problem=problem)
+    try:
+        chains, relaxation = _start(prepared, random, anneal)
+    except NotFinite:  # where the states start, as before a first dose; they may be sound later
+        if batch or prepared.given_paths:
+            raise
+        medians = prior_medians(problem, values, prepared.survey.outlines, random)
+        chains, relaxation = _start(prepared._replace(given_paths=medians), random, anneal)
     if choices is None and are_stand_ins(structure.choices):
         followed = follow_data(problem, values, chains)[0]
         if (placed := better_points(problem, values, followed)) is not None:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,17 +37,19 @@ from .._model import (
     digest,
     find_effects,
     locate,
-    needs_nan_guard,
+    needed_guards,
     split_arguments,
     stamp,
     survey,
 )
 from .._particles import check_particles
 from .._warnings import SINGWarning, warn
-from ..data import TooLargeError
+from ..data import TooLargeError, padded_grids
+from ..distributions import has_repeats, warn_of_restarts
 from .choosing import paths_to_join, refuse_minibatched_grids, with_first_grids, with_stand_ins
-from .given import given_paths
+from .given import given_paths, shown_name
 from .scaffolding import with_floors, with_scaffolds
+from .widths import blank_widths, first_widths
 
 _FEW_EFFECTS = 8  # values, which cost less if they are sampled with the other sites
 
@@ -94,6 +99,12 @@ def _first_to_bind(
     raise errors[0]
 
 
+def _has_repeats(found: Survey) -> bool:
+    """Whether a path's times repeat, which ``latent_sde`` allows for only if it can see them."""
+    facts = jax.device_get(found.facts)
+    return any(has_repeats(facts["paths"][n][0], own[1]) for n, own in facts["grid"].items())
+
+
 def _survey(
     binder: Binder,
     args: tuple,
@@ -108,7 +119,14 @@ def _survey(
     ways = earlier.passing if earlier else tuple(Passing) if anew else (binder.passing,)
     problem, arguments = _first_to_bind(binder, args, kwargs, ways, choices or Choices(), anew)
     inferred = tuple(name for name in (earlier.sites if earlier else ()) if "_unobserved" in name)
-    found, choices = survey(problem, key, given, inferred=inferred), problem.program.choices
+    found = survey(problem, key, given, inferred=inferred)
+    if _has_repeats(found) and binder.passing != Passing.AS_GIVEN and Passing.AS_GIVEN in ways:
+        with contextlib.suppress(Exception):  # the check of the times then gives the remedy
+            problem, arguments = _first_to_bind(
+                binder, args, kwargs, (Passing.AS_GIVEN,), choices or Choices(), anew
+            )
+            found = survey(problem, key, given, inferred=inferred)
+    choices = problem.program.choices
     cautions = found.structure.cautions
     if not earlier and not choices.joined and (joined := paths_to_join(problem, found)):
         problem = binder.bind(arguments, choices.replace(joined=joined), anew=False)
@@ -117,6 +135,13 @@ def _survey(
         found.structure, cautions=cautions, passing=binder.passing, source=problem.program.identity
     )
     return problem, found._replace(structure=structure), arguments
+
+
+def _check_restarts(found: Survey, grids: list[np.ndarray]) -> None:
+    """As ``latent_sde`` does, which cannot tell where traced times came from."""
+    for name, times in jax.device_get(found.facts["sums"]).items():
+        if any(np.isin(grid[np.isfinite(grid)], times).all() for grid in grids):
+            warn_of_restarts(shown_name(found.structure.choices, name))
 
 
 def centres(prepared: Prepared, trials: slice | np.ndarray = slice(None)) -> dict[str, np.ndarray]:
@@ -171,6 +196,7 @@ def _locate(problem: Problem, values: Values) -> Problem:
         {name: own.rows for name, own in found.items()},
         stamp([problem.data[i] for i in consulted]),
         stamp(problem.data if structure.valued else []),
+        problem.layout.scaffolds,
     )
     paths = tuple(path._replace(summands=found[path.name].summands) for path in structure.paths)
     structure = dataclasses.replace(
@@ -198,10 +224,8 @@ def _probe(prepared: Prepared) -> Problem:
         probe = Probe(problem, values | batches[0], path, found.outlines[path.name])
         check_padding(probe)
         concave &= probe.is_concave()
-    guard = any(needs_nan_guard(problem, values | batch) for batch in batches)
-    return problem.replace(
-        structure=dataclasses.replace(structure, concave=concave, nan_guard=guard)
-    )
+    guards = functools.reduce(operator.or_, (needed_guards(problem, values | b) for b in batches))
+    return problem.replace(structure=dataclasses.replace(structure, concave=concave, guards=guards))
 
 
 def _with_effects(
@@ -245,6 +269,7 @@ def prepare(
     check_survey(found, starting=earlier is None)
     held = contents(binder.model) + contents(arguments.leaves)
     check_rounding([*arguments.given, *held], found.facts["grid"])
+    _check_restarts(found, padded_grids(arguments.given))
     for caution in found.structure.cautions:
         warn(caution, SINGWarning)
     for name in () if caller_in_float64() else found.structure.redrawn[:1]:
@@ -255,18 +280,26 @@ def prepare(
             SINGWarning,
         )
     given = given if earlier is None else earlier.check(found.structure, kinds=False)
-    problem = _locate(problem.replace(structure=found.structure), found.values)
+    layout = Layout({}, {}, scaffolds=blank_widths(found))
+    problem = _locate(problem.replace(structure=found.structure, layout=layout), found.values)
+    widths = first_widths(problem, found)
     prepared = Prepared(problem, found, given_paths(found, given))
     problem = _probe(prepared)
     problem = _with_effects(problem, found.values, options, earlier)
     structure = plan(problem, found.values, options)
+    problem = with_scaffolds(problem, widths) if widths else problem
     if earlier is None:
         return prepared._replace(
             problem=with_floors(problem.replace(structure=structure), found.outlines)
         )
+    kept = {
+        name: own
+        for name, own in earlier.scaffolds.items()
+        if name in earlier.sites or (name in widths and own.shape == widths[name].shape)
+    }
     problem = with_scaffolds(
         problem.replace(structure=with_rules(structure, earlier.rules)),
-        earlier.scaffolds,
+        kept,
         earlier.slack,
     )
     return prepared._replace(problem=problem)

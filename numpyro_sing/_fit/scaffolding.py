@@ -11,10 +11,11 @@ from jaxtyping import ArrayLike
 
 from .._bound import Chains, Need, Options, needs, with_few_nodes, without_closed_forms
 from .._jax import compiled, mirrored_normals
-from .._model import Outline, Problem, Structure, Values, read
+from .._model import Outline, Problem, Structure, Values, read, widths_of
 from .._particles import obstacle
 from .._paths import RIVAL_STEPS, ROUGH, solve
 from ..chain import Chain
+from .widths import review_widths
 
 _UNEVEN = 1e-3  # a ratio of variances, of states or of steps, that is worth a closer look
 _ROUNDING = 1e-9  # a step's variance over its state's, under which the chain has lost digits
@@ -52,7 +53,8 @@ def with_scaffolds(problem: Problem, changes: Values, slack: ArrayLike = False) 
         n: own for n, own in (problem.layout.scaffolds | changes).items() if own is not None
     }
     if problem.structure.minibatch is not None:  # any trial may come in any place
-        scaffolds = {name: np.max(own, 0, keepdims=True) for name, own in scaffolds.items()}
+        own = scaffolds.keys() - widths_of(problem)
+        scaffolds |= {name: np.max(scaffolds[name], 0, keepdims=True) for name in own}
     paths = tuple(
         path._replace(closed_form=0) if path.name in scaffolds else path
         for path in problem.structure.paths
@@ -118,6 +120,13 @@ def _prior_chains(
     return chains
 
 
+def prior_medians(
+    problem: Problem, values: Values, outlines: dict[str, Outline], random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    chains = _prior_chains(problem, values, jax.device_get(outlines), random)
+    return {name: np.asarray(chain.mean) for name, chain in chains.items()}
+
+
 def first_slack(
     problem: Problem,
     values: Values,
@@ -125,8 +134,12 @@ def first_slack(
     options: Options,
     random: np.random.Generator,
 ) -> tuple[Problem, dict[str, np.ndarray]]:
-    """Slack as wide as the prior for thin nonlinear paths, and that prior's medians."""
-    outlines = jax.device_get(outlines)
+    """Slack as wide as the prior for thin nonlinear paths, and that prior's medians.
+
+    A determined path starts at its one value, unless a step finds that from anywhere.
+    """
+    outlines, structure = jax.device_get(outlines), problem.structure
+    solved = [p.name for p in structure.paths if p.determined and not structure.conjugate]
     names = [
         path.name
         for path in problem.structure.paths
@@ -135,7 +148,8 @@ def first_slack(
         and _is_thin(outlines[path.name])
     ]
     if not names:
-        return problem, {}
+        medians = prior_medians(problem, values, outlines, random) if solved else {}
+        return problem, {name: medians[name] for name in solved}
     chains = _prior_chains(problem, values, outlines, random)
     found = needs(problem, values, chains, corrected := can_correct(problem.structure, options))
     names = [name for name in names if found[name].slack.any()]
@@ -143,7 +157,7 @@ def first_slack(
         problem = problem.replace(structure=with_few_nodes(problem.structure, names))
     scaffolds = {n: found[n].floor + found[n].slack for n in names}
     return with_scaffolds(problem, scaffolds, bool(names)), {
-        name: np.asarray(chains[name].mean) for name in names
+        name: np.asarray(chains[name].mean) for name in names + solved
     }
 
 
@@ -181,10 +195,8 @@ def review_scaffolds(
     """The scaffolds that these chains ask for, if they are far from the present ones."""
     present = problem.layout.scaffolds
     names = [name for name, chain in chains.items() if name in present or _has_lost_digits(chain)]
-    if not names:
-        return Scaffolding(problem, False, ())
-    found = needs(problem, values, chains, corrected)
-    changes: Values = {}
+    found = needs(problem, values, chains, corrected) if names else {}
+    changes = review_widths(problem, values, chains)
     for path in (path for path in problem.structure.paths if path.name in names):
         need, old = found[path.name], np.asarray(present.get(path.name, 0.0))
         if path.linear or need.slack.any() or need.floor[np.isfinite(need.own)].any():

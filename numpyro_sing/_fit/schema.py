@@ -23,7 +23,7 @@ DRIFT = "mean", "scale"  # drifts/<site>
 NORMALS = "mean", "root"  # effects/state, effects/posterior, references/<number>/effects
 GRID = "interval", "fraction", "kept"  # grids/<site>
 PROPOSAL = "shares", "means", "roots", "prior_centre", "prior_scale"  # references/<number>/proposal
-# Single arrays: ambiguous/<path>, scaffolds/<path>, points/<site>, information,
+# Single arrays: ambiguous/<path>, scaffolds/<path or exact reading>, points/<site>, information,
 # rounds/<number>/positions, and under references/<number>/: slopes, means/<path> and
 # covariances/<path>. The learner's search/<field> or optim/<leaf number> are in ``_hyper.storing``.
 

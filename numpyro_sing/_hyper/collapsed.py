@@ -19,6 +19,7 @@ TIGHT = 1e-10  # inner tolerance for gradients that are differenced
 MAX_INNER_STEPS = 100
 NEWTON_LIMIT = 40  # hyperparameters whose whole curvature is worth measuring during a search
 _COSTLY = 3000  # grid points
+_RIGID = 1e7  # a curvature over a coordinate's whole reach that few sets of data could give
 SEARCH_LIMIT = 500  # hyperparameters whose whole curvature is worth measuring once
 _NETWORK_LIMIT = 100  # with a pytree among them, whose surface is far from quadratic
 
@@ -198,6 +199,16 @@ class Collapsed:
         if self.held is not None:
             hessian = np.where(self.held[1] | self.held[1][:, None], np.eye(len(hessian)), hessian)
         return definite(hessian, self.reach(position))
+
+    def first_curvature(self, point: Point) -> np.ndarray:
+        """That with the chains held, unless a path without noise would then hold a value still."""
+        held = self.fixed_chain_curvature(point)
+        most = _RIGID / self.reach(point.position) ** 2
+        if not self.problem.layout.scaffolds or np.all(np.diag(held) < most):
+            return held
+        guess = np.diag(np.minimum(np.diag(held), most))
+        found = self.curvature(point, guess, np.ones(len(guess), bool)).signed
+        return definite(found, self.reach(point.position))
 
     def curvature(
         self, point: Point, guess: np.ndarray, free: np.ndarray, side: int = 1

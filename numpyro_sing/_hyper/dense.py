@@ -29,7 +29,7 @@ class Dense(NamedTuple):
     matrix: Numbers
 
     def measured(self, collapsed: Collapsed, point: Point) -> Dense:
-        return Dense(collapsed.fixed_chain_curvature(point))
+        return Dense(collapsed.first_curvature(point))
 
     def resumed(self, collapsed: Collapsed, point: Point) -> Dense:
         if collapsed.held is None:

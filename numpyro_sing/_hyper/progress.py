@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, SupportsFloat
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._model import POSITIVE_REMEDY, Layout, Problem, Structure, Values
+from .._model import Layout, Problem, Structure, Values
 from .._paths import Solution, solve_batch
 from .learner import Learner, take_step
 
@@ -119,5 +119,5 @@ class Progress(NamedTuple):
         return self._replace(
             stalled=bool(np.isfinite(solution.elbo)) and not structure.gaussian,
             stuck=f"The path {names} is not at an optimum{where}. The model may not be finite for "
-            f"all states near it, or its noise may be too small for float64. {POSITIVE_REMEDY}",
+            "all states near it, or its noise may be too small for float64.",
         )

@@ -11,7 +11,7 @@ from .digests import describe_program, digest, numbers_of
 from .inlining import inline_for_last
 from .jaxprs import Atom, Equation, apply_equation, body_of, interpret
 from .loops import anywhere, hoist, map_chunks, sum_over
-from .nan_guard import without_nan
+from .nan_guard import Guarded, guard
 from .options import natively, on_cpu
 from .precision import (
     caller_in_float64,

@@ -51,7 +51,7 @@ def _batches_to_itself(
     return same and not any(leaf.shape for leaf in jax.tree.leaves(found))
 
 
-def _is_elementwise(eqn: Equation) -> bool:
+def is_elementwise(eqn: Equation) -> bool:
     out, *others = (var.aval.shape for var in eqn.outvars)
     aligned = all(var.aval.ndim in (0, len(out)) for var in eqn.invars)
     if not (out and aligned) or any(shape != out for shape in others) or [*within(eqn)][1:]:
@@ -69,7 +69,7 @@ def is_elementwise_call(eqn: Equation) -> bool:
             return True
         if inner.primitive.name == "broadcast_in_dim":
             return ranks == {inner.outvars[0].aval.ndim}
-        return bool(inner.outvars) and _is_elementwise(inner)
+        return bool(inner.outvars) and is_elementwise(inner)
 
     if called(eqn) is None or len(eqn.outvars) != 1:
         return False
@@ -149,7 +149,7 @@ def _candidates(
     def same(axes: Collection[int]) -> list[AxisMap]:
         return [{axis: axis for axis in axes if shape} for shape in shapes]
 
-    if name in ("slice", "dynamic_slice", "tile") or _is_elementwise(eqn):
+    if name in ("slice", "dynamic_slice", "tile") or is_elementwise(eqn):
         return same(range(rank))
     if name == "dynamic_update_slice":
         return same([axis for axis in range(rank) if shapes[1][axis] == out[axis]])

@@ -16,12 +16,13 @@ from .coordinates import (
 )
 from .drives import as_members
 from .effects import at_effects, find_effects, stack_effects, with_effects
-from .failure import POSITIVE_REMEDY, explain, support_hint
+from .exact_readings import misses, widths_of
+from .failure import NotFinite, explain, support_hint
 from .locality import locate, readout_of
 from .one_time import likelihood_at_one_time
 from .outline import Outline, first_extent, outline, outlines
 from .priors import support_of
-from .probes import Probe, check_padding, needs_nan_guard
+from .probes import Probe, check_padding, needed_guards
 from .problem import Layout, Problem, Program, Values
 from .recorder import Unplaced, record
 from .replay import Site, Sites

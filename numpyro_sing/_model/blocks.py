@@ -19,6 +19,7 @@ from .._jax import Reads, body_of, inline_for_last, trace_reads
 from .coordinates import constrain, unflatten
 from .locality import TermProgram, known_values
 from .problem import Problem, Values
+from .structure import Guard
 from .terms import driven_term, initial_term, term_entries
 
 
@@ -39,7 +40,7 @@ def _leaves(problem: Problem) -> Iterator[tuple[str, np.ndarray]]:
 
 def _traced(problem: Problem, values: Values) -> TermProgram:
     """The terms that read a path, with the flat vector as their last input."""
-    structure = dataclasses.replace(problem.structure, nan_guard=False)
+    structure = dataclasses.replace(problem.structure, guards=Guard(0))
     driven = {driven_term(path.name) for path in structure.paths}
     names = [term.name for term in structure.terms if term.paths and term.name not in driven]
     effects = {effect.name: values[effect.name] for effect in structure.effects}

@@ -139,9 +139,11 @@ def _drive(problem: Problem, sites: Sites, members: Sequence[Member]) -> Drive:
     return drive
 
 
-def joined(problem: Problem, sites: Sites, members: Sequence[Member]) -> Dynamics:
+def joined(
+    problem: Problem, sites: Sites, members: Sequence[Member], dynamics: dict[str, Dynamics]
+) -> Dynamics:
     """The dynamics of several sites as those of one path."""
-    name, parts = joint_name(members), [sites.dynamics[member.name] for member in members]
+    name, parts = joint_name(members), [dynamics[member.name] for member in members]
     if not (driven := [i for i, member in enumerate(members) if member.driven]):
         return join_dynamics(name, parts, None)
     drive, cuts = _drive(problem, sites, members), _held_cuts(problem, members)[0]

@@ -25,8 +25,9 @@ from .._jax import (
     trace_reads,
     worth_knowing,
 )
-from .problem import Problem, Values
-from .structure import Path, Resolution, Summand, Term, TermKind
+from .exact_readings import widths_of
+from .problem import Layout, Problem, Values
+from .structure import Guard, Path, Resolution, Summand, Term, TermKind
 from .terms import initial_term, term_entries
 
 _WASTE = 4  # a table of rows may be this many times their number before masks are looked at
@@ -60,22 +61,24 @@ def _analysed(
     path: Path,
     names: tuple[str, ...],
     analyse: Callable[[ClosedJaxpr], _Found],
-    guarded: bool = False,
+    guards: Guard = Guard.NONE,
 ) -> tuple[_Found, list[Array]]:
     """What ``analyse`` makes of the terms' program, and that program's inputs before the path."""
     structure, program = problem.structure, problem.program
     plates = {name: values[name] for name in structure.all_batches()[0]}
-    given = problem.data, plates, {hyper.name: values[hyper.name] for hyper in structure.valued}
+    hypers = {hyper.name: values[hyper.name] for hyper in structure.valued}
+    given = problem.data, plates, hypers, widths_of(problem)
     inputs, tree = jax.tree.flatten(given)
     shapes = [jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in inputs]
 
     def terms(*arrays: Array) -> list[Array]:
-        data, plates, hypers = jax.tree.unflatten(tree, arrays[:-1])
-        own = Problem(program, data, dataclasses.replace(structure, nan_guard=guarded))
+        data, plates, hypers, widths = jax.tree.unflatten(tree, arrays[:-1])
+        layout = Layout({}, {}, scaffolds=widths)
+        own = Problem(program, data, dataclasses.replace(structure, guards=guards), layout)
         found = term_entries(own, plates | hypers | {path.name: arrays[-1]}, names)
         return [found[name] for name in names]
 
-    if (key := (analyse, guarded, path.name, names, *shapes)) not in program.compiled:
+    if (key := (analyse, guards, path.name, names, *shapes)) not in program.compiled:
         states = jax.ShapeDtypeStruct((path.trials, path.size, path.dim), float)
         program.compiled[key] = analyse(jax.make_jaxpr(terms)(*shapes, states))
     return program.compiled[key], inputs
@@ -92,7 +95,7 @@ def readout_of(
 ) -> tuple[Bottleneck | None, list[Array]]:
     """Where a term reads the path through one affine value for each entry, and its other inputs."""
     return _analysed(
-        problem, values, path, (term.name,), find_bottleneck, problem.structure.nan_guard
+        problem, values, path, (term.name,), find_bottleneck, problem.structure.guards & ~Guard.ROWS
     )
 
 

@@ -18,8 +18,8 @@ from .._jax import compiled
 from .._warnings import ApproximationWarning, warn
 from .outline import Outline
 from .problem import Problem, Values
-from .structure import Path, Resolution
-from .terms import guarded_terms, term_entries
+from .structure import Guard, Path, Resolution
+from .terms import guarded_rows, guarded_terms, term_entries
 
 _SCALES = 0.03, 0.3, 3.0  # of the prior's width
 _SINGLE_POINTS = 64  # a bend that one pair in ten shows is then missed once in a thousand
@@ -106,20 +106,31 @@ def check_padding(probe: Probe) -> None:
 
 
 @compiled(brief=True)
-def _nan_is_masked(problem: Problem, values: Values) -> Array:
-    names = [term.name for term in problem.structure.terms]
-    (guarded, met), plain = (
-        guarded_terms(problem, values, names),
-        term_entries(problem, values, names),
+def _met(problem: Problem, values: Values) -> dict[Guard, Array]:
+    structure = problem.structure
+    names = [term.name for term in structure.terms]
+    guarded = guarded_terms(problem, values, names, Guard.TERMS)
+    plain = term_entries(problem, values, names)
+    same = (
+        jnp.isclose(own, plain[name], rtol=1e-10, atol=0) | ~jnp.isfinite(own)
+        for name, own in guarded.outputs.items()
     )
-    same = (jnp.isclose(guarded[name], plain[name], rtol=1e-10, atol=0).all() for name in names)
-    return functools.reduce(jnp.logical_and, same, met)
+    # A state may be known to be zero, as before a first dose, or a node may lie just under that.
+    zero = {p.name: jnp.zeros_like(values[p.name]) for p in structure.paths}
+    curved = [term.name for term in structure.terms if term.paths and term.degree == math.inf]
+    at_zero = guarded_terms(problem, values | zero, curved, Guard.TERMS | Guard.STATES)
+    return {
+        Guard.TERMS: functools.reduce(jnp.logical_and, map(jnp.all, same), guarded.met_nan),
+        Guard.STATES: at_zero.met_singularity,
+        Guard.ROWS: guarded_rows(problem, values).met_nan,
+    }
 
 
-def needs_nan_guard(problem: Problem, values: Values) -> bool:
-    """Whether NaN constants meet the sites, and only in entries that do not count."""
+def needed_guards(problem: Problem, values: Values) -> Guard:
+    """Where the data have gaps: what meets the sites there, in entries that do not count."""
     arrays: list[Array | np.ndarray] = [*problem.data, *problem.program.constants]
     floats = (a for a in arrays if jnp.issubdtype(a.dtype, jnp.floating))
-    return any(np.isnan(np.asarray(a)).any() for a in floats) and bool(
-        _nan_is_masked(problem, values)
-    )
+    masked = any(own.facts.get("masked") for own in problem.program.traces[0].statements.values())
+    if not (masked or any(np.isnan(np.asarray(a)).any() for a in floats)):
+        return Guard.NONE
+    return Guard(sum(kind for kind, met in jax.device_get(_met(problem, values)).items() if met))

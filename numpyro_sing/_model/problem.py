@@ -56,7 +56,8 @@ class Layout(NamedTuple):
     rows: dict[str, Sequence[Array | np.ndarray]]
     consulted: Any = None  # the ``stamp`` of the arguments that these were derived from
     data: Any = None  # that of all the arguments
-    scaffolds: dict[str, Any] = {}  # for the paths that need one: see ``Dynamics.with_scaffold``
+    # For the paths that need one, as ``Dynamics.with_scaffold`` takes it, and for exact readings.
+    scaffolds: dict[str, Any] = {}
     slack: ArrayLike = np.False_  # whether any of those is more than a floor
     trials: dict[
         str, Array

@@ -163,6 +163,7 @@ def _statement(site: Message, hold: Callable[[object], Held]) -> Statement:
             "batch_shape": fn.batch_shape,
         }
         if facts["is_data"]:
+            facts["noise_free"] = isinstance(base, dist.Delta)
             check_shape(site["name"], fn, jnp.shape(site["value"]))
             arrays["faults"] = faults(fn, site["value"])
         if site.get("role") != "path":

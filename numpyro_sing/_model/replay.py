@@ -14,6 +14,7 @@ from jaxtyping import Array
 from .._jax import ALTERNATIVE, Replay, key_bits
 from ..distributions import Cuts, Dynamics, dynamics_of, take_rows, with_cuts
 from .choices import columns_of, joint_name
+from .exact_readings import is_exact, narrow_log_density, narrow_normal
 from .problem import Problem, Values
 from .recorder import Stage, Statement
 
@@ -58,6 +59,17 @@ class Sites(dict[str, Site]):
         super().__init__({n: Site(self.replay, own) for n, own in trace.statements.items()})
         for name in (name for name in self if self.cuts(name) is not None):
             self._put_on_grid(name, None)
+        for name in (n for n, own in trace.statements.items() if is_exact(problem, n, own.facts)):
+            self._narrow(name, problem.layout.scaffolds.get(name, np.ones(())))
+
+    def _narrow(self, name: str, width: Array) -> None:
+        """Read a ``Delta`` as a normal of that variance. The model's own is ``"stated"``."""
+        site = self[name]
+        site.pending |= {
+            "stated": site.pending["fn"],
+            "fn": lambda: narrow_normal(site["stated"], site["value"], width),
+            "term": lambda: narrow_log_density(site["stated"], site["value"], width, site["scale"]),
+        }
 
     def cuts(self, name: str) -> Cuts | None:
         """The grid of a path that was recorded at its given times alone."""

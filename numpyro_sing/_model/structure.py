@@ -50,6 +50,15 @@ class Passing(enum.StrEnum):
     CONVERTED = "converted"  # data frames, lists and their like become traced arrays too
 
 
+class Guard(enum.IntFlag):
+    """What is not finite where it does not count, and is to be kept out of derivatives."""
+
+    NONE = 0
+    TERMS = enum.auto()  # NaN constants in the terms
+    STATES = enum.auto()  # states at which a missing observation has no density
+    ROWS = enum.auto()  # NaN constants in ``inputs``, ``forcing`` or ``jumps``
+
+
 class Summand(NamedTuple):
     """An array of the terms' traced program whose entries each read one grid point, or none."""
 
@@ -78,6 +87,7 @@ class Path(NamedTuple):
     members: tuple[Member, ...] = ()  # the sites whose states it holds
     factorised: bool = False  # its GP is to keep the paper's posterior
     bounded: bool = False  # some of them have a ``support``
+    determined: bool = False  # by the other sites: it has a known first state, and no noise
 
     @property
     def trials(self) -> int:
@@ -144,7 +154,7 @@ class Structure:
     consulted: tuple[int, ...] = ()  # the arguments whose values decide what the terms read
     num_data: int = 0  # the traced arguments, among which ``consulted`` counts
     imputed: tuple[str, ...] = ()  # unread sites of ``obs_mask``, which integrate to one
-    nan_guard: bool = False  # NaN constants are to be kept out of the terms' derivatives
+    guards: Guard = Guard.NONE
     cautions: tuple[str, ...] = ()  # ways in which the model may not mean what it seems to
     redrawn: tuple[str, ...] = ()  # sites that read random numbers which differ in float32
     choices: Choices = Choices()
@@ -190,6 +200,10 @@ class Structure:
         """The sites that need a value before the paths can be fitted."""
         return self.hypers + self.effects
 
+    def with_effects_known(self) -> Structure:
+        """For a filter that is given their values, as it is those of the hyperparameters."""
+        return dataclasses.replace(self, hypers=self.valued, effects=())
+
     @property
     def time_resolved(self) -> bool:
         return self.separable and all(
@@ -198,7 +212,8 @@ class Structure:
 
     @property
     def unimodal(self) -> bool:
-        return self.concave and all(path.linear for path in self.paths)
+        """Whether the paths have one optimum, at given values of the other sites."""
+        return all(path.determined or (self.concave and path.linear) for path in self.paths)
 
     @property
     def sampled(self) -> tuple[Hyper, ...]:

@@ -22,6 +22,8 @@ from ..distributions import (
     report_faults,
     unwrap,
 )
+from .boundary import refuse_stranded, stranded_states
+from .exact_readings import misses
 from .outline import Outline, outline
 from .problem import Problem, Values
 from .refusals import (
@@ -135,6 +137,7 @@ def _describe_path(name: str, first: Reading, degree: Degrees) -> Path:
         members=first.members[name],
         factorised=bool(gp and first.sites[gp]["factorized"]),
         bounded=any(part.bounds is not None for part in sde.parts),
+        determined=kind != PathKind.DRIVEN and all(part.is_determined for part in sde.parts),
     )
 
 
@@ -150,7 +153,15 @@ def _facts(first: Reading) -> dict[str, Any]:
         for name, sde in paths.items()
     }
     own = {name: (sde.times, sde.bounds) for name, sde in first.parts.items()}
-    return {"data": data, "grid": grid, "paths": own}
+    readings = {
+        name: (site["value"], misses(site["stated"], site["value"])[1])
+        for name, site in first.sites.items()
+        if "stated" in site
+    }
+    stranded = {name: stranded_states(sde) for name, sde in first.parts.items()}
+    sums = {name: sde.times for name, sde in first.parts.items() if sde.restarts_always}
+    found = {"data": data, "grid": grid, "paths": own, "readings": readings}
+    return found | {"stranded": stranded, "sums": sums}
 
 
 def _describe_hyper(site: Site, degree: Degrees, hierarchical: bool) -> Hyper:
@@ -289,6 +300,8 @@ def check_survey(found: Survey, starting: bool) -> None:
             raise ValueError(f"Site '{name}': {error}") from None
     for name, flags in found.facts["data"].items():
         report_faults(name, flags if starting else flags | {"support": False})
+    for name, flags in found.facts["stranded"].items() if starting else ():
+        refuse_stranded(name, flags)
     for name, free in found.free.items() if starting else ():
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(free)):
             raise ValueError(

@@ -5,16 +5,17 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._jax import without_nan
+from .._jax import Guarded, guard
 from ..distributions import Dynamics
 from .choices import Member, joint_name
 from .drives import joined
 from .problem import Problem, Values
 from .replay import Site, Sites, sites_at
-from .structure import TermKind
+from .structure import Guard, TermKind
 
 _INITIAL, _TRANSITIONS = " (first state)", " (transitions)"  # no scope makes such names
 
@@ -25,6 +26,23 @@ def initial_term(path: str) -> str:
 
 def driven_term(path: str) -> str:
     return f"{path}{_TRANSITIONS}"
+
+
+def _rows(parts: dict[str, Dynamics]) -> dict[str, dict[str, PyTree]]:
+    fields = "inputs", "forcing", "jump"
+    return {name: {f: getattr(sde.steps, f) for f in fields} for name, sde in parts.items()}
+
+
+def _moving(problem: Problem, values: Values) -> Values:
+    plates = problem.structure.all_batches()[0]
+    return {name: value for name, value in values.items() if name not in plates}
+
+
+def guarded_rows(problem: Problem, values: Values) -> Guarded:
+    """The inputs, forcing and jumps of each path, with NaN constants kept out of derivatives."""
+    return guard(
+        lambda moving: _rows(sites_at(problem, values | moving).dynamics), _moving(problem, values)
+    )
 
 
 class Reading:
@@ -41,17 +59,27 @@ class Reading:
             group = groups.get(name, (Member(name, site["dim"]),))
             self.members[joint_name(group)] = group
 
-    @property
+    @functools.cached_property
     def parts(self) -> dict[str, Dynamics]:
         """The dynamics of each ``latent_sde`` site."""
-        return self.sites.dynamics
+        parts = self.sites.dynamics
+        if Guard.ROWS not in self._problem.structure.guards or not self._values:
+            return parts
+
+        def either(plain: Array, guarded: Array) -> Array:
+            return jnp.where(plain == guarded, guarded, jax.lax.stop_gradient(plain))
+
+        with self.sites.replay.scope():
+            guarded = guarded_rows(self._problem, self._values).outputs
+            rows = jax.tree.map(either, _rows(parts), guarded)
+        return {n: sde.replace(steps=sde.steps._replace(**rows[n])) for n, sde in parts.items()}
 
     @functools.cached_property
     def sdes(self) -> dict[str, Dynamics]:
         problem, parts, found = self._problem, self.parts, {}
         with self.sites.replay.scope():
             for name, group in self.members.items():
-                sde = parts[name] if len(group) == 1 else joined(problem, self.sites, group)
+                sde = parts[name] if len(group) == 1 else joined(problem, self.sites, group, parts)
                 found[name] = sde.with_scaffold(problem.layout.scaffolds.get(name))
         return found
 
@@ -101,23 +129,23 @@ def observed_data(reading: Reading) -> dict[str, Site]:
     return {name: site for name, site in reading.sites.items() if site.get("is_data")}
 
 
-def guarded_terms(problem: Problem, values: Values, names: Sequence[str]) -> tuple[Values, Array]:
-    """Terms with NaN constants kept out of their derivatives, and whether there were any."""
-    plates = problem.structure.all_batches()[0]
+def guarded_terms(problem: Problem, values: Values, names: Sequence[str], guards: Guard) -> Guarded:
+    """Terms with NaN constants, and perhaps singular states, kept out of their derivatives."""
+    paths = [path.name for path in problem.structure.paths if Guard.STATES in guards]
 
     def terms(moving: Values) -> Values:
         reading = read(problem, values | moving)
         return {name: reading.term(name) for name in names}
 
-    return without_nan(terms, {name: v for name, v in values.items() if name not in plates})
+    return guard(terms, _moving(problem, values), paths, constants=Guard.TERMS in guards)
 
 
 def term_entries(
     problem: Problem, values: Values, names: Sequence[str], reading: Reading | None = None
 ) -> Values:
     """Terms, to be differentiated. A ``reading`` at the same values may spare a replay."""
-    if problem.structure.nan_guard:
-        return guarded_terms(problem, values, names)[0]
+    if guards := problem.structure.guards & ~Guard.ROWS:
+        return guarded_terms(problem, values, names, guards).outputs
     reading = reading or read(problem, values)
     return {name: reading.term(name) for name in names}
 

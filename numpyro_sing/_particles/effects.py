@@ -188,7 +188,8 @@ def _fitted(start: Proposal, around: Normals, points: np.ndarray, weights: np.nd
         scatter = np.einsum("cnbi,cnbj->cbij", owned[:-1, ..., None] * offsets, offsets)
         roots = np.linalg.cholesky((scatter + _DOUBT * eye) / (shares[:-1, :, None, None] + _DOUBT))
         found = found._replace(shares=shares, means=means, roots=roots)
-    shares = found.shares + 2 * _PRIOR_SHARE  # what was found seldom may be found too seldom
+    # What was found seldom may be found too seldom. And ``draw`` gives the prior its least share.
+    shares = found.shares / found.shares.sum(0) + 2 * _PRIOR_SHARE
     return found._replace(shares=shares / shares.sum(0))
 
 
@@ -216,7 +217,8 @@ def explore(
         centre = np.sum(weights * points, (0, 1))
         prior = centre, np.maximum(np.sum(weights * np.abs(points - centre), (0, 1)), spread)
 
-    plain, logs = _concentric([1.0], _PRIOR_SHARE, prior), np.nan_to_num(posterior, nan=-np.inf)
+    plain = _concentric([1.0], _PRIOR_SHARE, prior)
+    logs = np.where(np.isfinite(posterior), posterior, -np.inf)  # far out, it may overflow
     logs = logs - logsumexp(logs - proposed, 0)
 
     def unevenness(proposal: Proposal) -> np.ndarray:

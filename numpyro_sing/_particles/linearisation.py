@@ -69,7 +69,8 @@ class _Line(NamedTuple):
     root: Array
 
 
-_Seen = tuple[Array, Array]  # the slope and the precision of one time's log-likelihood
+_Pair = tuple[Array, Array]
+_Seen = _Pair  # the slope and the precision of one time's log-likelihood
 
 
 class _Step(NamedTuple):
@@ -118,6 +119,8 @@ def _stand_in(values: Array, whiten: Array) -> tuple[Array, Array, Array]:
     number, factor = hessian_entries(dim)
     root = positive_root(-found[number] * factor[..., None, None])
     level = lowest + found[0] + 0.5 * (root**2).sum((0, 1))
+    # Across a cliff, as where a scale vanishes, the quadratic can rise far over every node.
+    level = jnp.minimum(level, jnp.where(sound, values, lowest).max(0) + _WALL)
     back = transposed(whiten)
     return level, times(back, found[1 : dim + 1]), square(product(back, root))
 
@@ -165,6 +168,27 @@ def _towards(
     return moved, jnp.maximum(_finite(beyond), 0.0)
 
 
+def _at_the_only_path(
+    model: StateSpace, first: Array, myopic: Array
+) -> tuple[Twists, Marginals, Array, Array]:
+    """Marginals without any spread have one node, and the likelihood there is the whole twist."""
+
+    def step(past: _Pair, time: Array) -> tuple[_Pair, _Pair]:
+        found = model.at(model.row(time), past[0])
+        seen = past[1] + found.log_likelihood
+        return (found.mean, seen), (past[0], seen)
+
+    times = jnp.arange(model.path.size, dtype=jnp.int32)
+    (_, total), (mean, seen) = jax.lax.scan(step, (first, jnp.zeros(first.shape[1:])), times)
+    mean, zero = _finite(mean), jnp.zeros((len(mean), len(first), *first.shape))
+    ahead, whole = (
+        jnp.where(myopic, 0.0, jnp.where(jnp.isfinite(total), level, -jnp.inf))
+        for level in (total - seen, total)
+    )
+    twists = Twists(Twist(whole, zero[0, 0], zero[0], mean[0]), Twist(ahead, 0 * mean, zero, mean))
+    return twists, Marginals(mean, zero), total, jnp.zeros_like(total)
+
+
 @compiled("name", hot=True)
 def linearise(
     problem: Problem, lanes: Lanes, marginals: Marginals, scale: Array, myopic: Array, *, name: str
@@ -174,7 +198,10 @@ def linearise(
     A ``myopic`` twist looks no further than the next observation.
     """
     model, (mean, covariance) = StateSpace(problem, name, lanes), marginals
-    start, states = model.start(), _nodes(mean[0], covariance[0], scale)[0]
+    start, outside = model.start(), model.outside(name == problem.structure.paths[0].name)
+    if model.path.determined:
+        return Linearisation(*_at_the_only_path(model, start.centre, myopic), *outside)
+    states = _nodes(mean[0], covariance[0], scale)[0]
     first = model.first_log_ratio(start, transposed(states))
 
     def back(
@@ -205,7 +232,5 @@ def linearise(
         forward, (step.miss, square(step.spread)), (steps, seen, marginals)
     )[1]
     overreach = _finite(_ROUNDING * sizes + (0 if problem.structure.gaussian else beyond)).sum(0)
-    priors, rest = model.outside(name == problem.structure.paths[0].name)
-    return Linearisation(
-        Twists(Twist(*map(_finite, whole)), later), moved, before.level, overreach, priors, rest
-    )
+    twists = Twists(Twist(*map(_finite, whole)), later)
+    return Linearisation(twists, moved, before.level, overreach, *outside)

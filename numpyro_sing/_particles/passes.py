@@ -187,7 +187,7 @@ class Passes:
         assert settled.placed is not None
         marginals = following(line.marginals, settled.placed, effects, False)
         line = before = self.linearised(path, settled.values, marginals, effects)
-        for _ in range(passes - 1):
+        for _ in range(0 if path.determined else passes - 1):
             before, line = line, self.linearised(path, settled.values, line.marginals, effects)
         return line, doubt_of(np.asarray(line.evidence), np.asarray(before.evidence))
 

@@ -49,7 +49,7 @@ def predictive_particles(
         "A filter's record of its particles",
         "Take fewer trials at once, with frozen_model().",
     )
-    problem = problem.replace(structure=dataclasses.replace(problem.structure, effects=()))
+    problem = problem.replace(structure=problem.structure.with_effects_known())
     filters = Filters(problem, Tuning(count, _SHARE), Reference.of(chains), most_lanes=1)
     found = filters.swarms(one_lane(values), random)
     return {

@@ -37,7 +37,8 @@ class Reference(NamedTuple):
 
 def doubt_of(evidence: np.ndarray, before: np.ndarray) -> np.ndarray:
     """By how much an evidence may be too high, given that of the pass before."""
-    change = np.nan_to_num(np.abs(evidence - before), nan=0.0, posinf=0.0)
+    with np.errstate(invalid="ignore"):
+        change = np.nan_to_num(np.abs(evidence - before), nan=0.0, posinf=0.0)
     return np.maximum(change - _TRUSTED, 0.0)
 
 

@@ -21,6 +21,7 @@ SHARES = 0.1, 0.003, 3.0, 0.3
 REPEATED_WORK = 1.5e6  # of a run that is one of a thousand
 _CHEAP_WORK = 3e4  # that a run may always take: far tails need particles, yet add no noise
 _FEW_PARTICLES, _MANY_PARTICLES = 32, 256  # a model that may have several modes has twice the few
+_SHARED = 4  # particles for each member of a bank
 _MODE_PARTICLES = 512  # to keep some in a mode that the twist does not know
 
 
@@ -58,9 +59,14 @@ def work(structure: Structure) -> float:
     return sum(path.points * (1 + (path.dim**2 - 1) / 8) for path in structure.paths) + entries / 4
 
 
+def _is_determined(structure: Structure) -> bool:
+    return all(path.determined for path in structure.paths)
+
+
 def run_work(structure: Structure, tuning: Tuning, passes: int) -> float:
     """For one value of the hyperparameters, with so many ``passes`` of the linearisation."""
-    nodes = 2 * num_terms(max(path.dim for path in structure.paths))
+    dim = max(path.dim for path in structure.paths)
+    nodes = 1 if _is_determined(structure) else 2 * num_terms(dim)
     passes += (
         min(passes, 2) * tuning.repeats * bool(structure.effects)
     )  # each bank is linearised anew
@@ -94,8 +100,10 @@ def first_tuning(structure: Structure, wishes: Wishes) -> Tuning:
     )
     if wishes.modes:
         particles = power_of_two(REPEATED_WORK / cost, particles, _MODE_PARTICLES)
-    particles = wishes.particles or particles
-    bank = max(least_bank(dim), power_of_two(particles / 4, 1, _MANY_PARTICLES)) if dim else 1
+    # Particles that share their random effects differ only if the path has noise of its own.
+    shared = 1 if _is_determined(structure) else _SHARED
+    particles = wishes.particles or max(particles, 2 * _FEW_PARTICLES * (shared == 1))
+    bank = max(least_bank(dim), power_of_two(particles / shared, 1, _MANY_PARTICLES)) if dim else 1
     # With one mode, the share only has to bound the weights. Its noise is share × points / 30 N,
     # for the N particles of one member of the bank.
     share = (

@@ -15,6 +15,7 @@ from .._jax import has_tracers
 
 _WIDENING = 4.0  # the most that a variance grows in one step, where the density is not concave
 _BACK = 0.4  # the share of a failed step that is tried, and the least of any other
+_NEGLIGIBLE = 1e-5  # nats; a step that promised less and failed was misled by rounding
 _REACH = 2.0  # of a mean in one step, or its own size if that is more
 
 
@@ -83,7 +84,7 @@ class Ascent(NamedTuple):
     trial: Gaussians
     best: Gaussians
     value: Any
-    gain: Any  # promised by ``trial``; infinite after a step back
+    gain: Any  # promised by ``trial``; infinite after a step back that matters
     share: Any  # of the last full step that was taken
     step: Any  # that full step, flattened
 
@@ -113,6 +114,7 @@ class Ascent(NamedTuple):
         back = back._replace(
             root=back.root * xp.where(xp.isfinite(self.value), 1.0, 0.1)[:, None, None]
         )
+        gain = xp.where(self.gain < _NEGLIGIBLE, self.gain, np.inf)
         return jax.tree.map(
-            pick, forward, self._replace(trial=back, gain=gain + np.inf, share=_BACK * self.share)
+            pick, forward, self._replace(trial=back, gain=gain, share=_BACK * self.share)
         )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 
 from .._model import Problem, Structure, Values
@@ -37,7 +35,7 @@ def search_globally(
 
     Any random effects are among the ``values``, and are taken for known.
     """
-    structure = dataclasses.replace(problem.structure, effects=())
+    structure = problem.structure.with_effects_known()
     problem, usual = problem.replace(structure=structure), first_tuning(structure, Wishes())
     if structure.concave:  # such data hold the particles together, and the usual filter will do
         filters = Filters(problem, usual, Reference({}, {}))

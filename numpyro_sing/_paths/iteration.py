@@ -100,6 +100,11 @@ def _solve(
         proposal = propose(structure, loop.chains, loop.current.targets, size, valid, ~idle)
         watch = decide_to_stop(structure, last, outcome, accepted, proposal, limits[:3])
         watch = jax.tree.map(partial(jnp.where, idle), last._replace(finished=done), watch)
+        if problem.layout.scaffolds and attempt is _try:
+            # The gradient in the hyperparameters is a step's residual over its variance. Under a
+            # floor it is lost in what the tolerance leaves, so the last, tiny step is taken too.
+            close = ~idle & (watch.decrement < limits[0]) & (fixed == 0) & (max_steps > 0)
+            loop = loop._replace(chains=choose(structure, close, proposal.chains, loop.chains))
         history = loop.history.at[jnp.minimum(loop.steps + 1, HISTORY + 1)].set(loop.current.total)
         return loop._replace(proposal=proposal, watch=watch, steps=loop.steps + 1, history=history)
 

@@ -23,6 +23,8 @@ def _groups(reading: Reading, key: Array) -> dict[str, Values]:
         likelihood[name] = entries.log_prob()
         expanded = entries.base.expand(likelihood[name].shape)
         predictive[name] = expanded.sample(jax.random.fold_in(key, i))
+        if "stated" in site:  # given the path, a reading without noise has no density
+            del likelihood[name]
     return {
         "posterior": latent_sites(reading, key),
         "posterior_predictive": predictive,
@@ -114,7 +116,7 @@ def to_arviz(fit: Fit, key: Array, count: int) -> Any:
     contents["observed_data"] = variables(observed, [])
     # Leave-one-out scores need one entry for each value that was seen.
     for name, flags in counted.items():
-        if flags is not None and not flags.all():
+        if name in groups["log_likelihood"] and flags is not None and not flags.all():
             values = groups["log_likelihood"][name]
             seen = values[:, :, np.broadcast_to(flags, values.shape[2:])]
             contents["log_likelihood"][name] = ([*sample, f"{name}_observed"], seen)

@@ -14,10 +14,19 @@ from jaxtyping import Array, PyTree
 from .._fit import Fit, StepErrors, accurate_step, draw, is_coarse, step_errors
 from .._jax import contents
 from .._model import Path, PathKind, Reading, Values, digest
-from .._warnings import ApproximationWarning, warn
+from .._warnings import ApproximationWarning, SINGWarning, warn
 from ..data import Data, as_array, require_memory
-from ..distributions import Dynamics, Steps, grid_site, hold_last, read_amounts, read_inputs
+from ..distributions import (
+    Dynamics,
+    Steps,
+    grid_site,
+    hold_last,
+    read_amounts,
+    read_inputs,
+    read_restarts,
+)
 
+_UNEVEN = 0.5  # of a step: months differ by less, and a time that is skipped by more
 _MOST_REFINEMENT = 8  # steps this much shorter than accurate ones gain nothing
 
 
@@ -38,8 +47,24 @@ def _step(errors: StepErrors) -> float:
     return min(step, accurate / 2) if is_coarse(errors) else step
 
 
+def _check_spacing(name: str, fitted: np.ndarray, gaps: np.ndarray) -> None:
+    usual = np.median(fitted) if fitted.size else np.inf
+    if np.ptp(np.append(fitted, usual)) < _UNEVEN * usual and gaps.max() > (1 + _UNEVEN) * usual:
+        warn(
+            f"Site '{name}' takes one discrete step for each of `future_times`, but these are up "
+            f"to {gaps.max():g} apart, and the fitted times {usual:g}. List every time on the way.",
+            SINGWarning,
+        )
+
+
 def _grid(
-    path: Path, batch: tuple[int, ...], times: Data, valid: Any, future_times: Data, errors: Any
+    path: Path,
+    batch: tuple[int, ...],
+    times: Data,
+    valid: Any,
+    future_times: Data,
+    errors: Any,
+    method: str,
 ) -> _Grid:
     future = np.asarray(as_array(future_times, "`future_times`"), float)
     times = np.broadcast_to(times, (*batch, path.size))
@@ -63,7 +88,9 @@ def _grid(
             f"Site '{path.name}': `future_times` must be finite, increasing, and not before the "
             f"last fitted time, {last.max():g}. For earlier times, add them to the fitted grid."
         )
-    if path.kind != PathKind.EXACT and not valid[..., 1:].any():
+    if method == "discrete":
+        _check_spacing(path.name, np.diff(times)[valid[..., 1:]], gaps)
+    elif path.kind != PathKind.EXACT and not valid[..., 1:].any():
         raise ValueError(
             f"Site '{path.name}' was fitted at a single time, so there is no Euler step to go on "
             "with. Fit it on a grid of at least two times."
@@ -77,6 +104,7 @@ def _grid(
     within = np.concatenate([np.arange(count) for count in most])
     dt = (gaps / counts)[..., row] * (within < counts[..., row])  # spare steps have no length
     start = ends[..., row] + within * dt
+    dt = np.sign(dt) if method == "discrete" else dt
     order = np.append(0, np.arange(len(row)))
     start, dt, opens = (a[..., order, None] for a in (start, dt, (within == 0) & (dt > 0)))
     return _Grid(start, dt, row[order], np.cumsum(most).astype(int), opens)
@@ -117,22 +145,34 @@ def _rows(name: str, what: str, past: PyTree, future: PyTree, sde: Dynamics, gri
     return jax.tree.map(join, past, future)
 
 
+def _at_times(rows: Array, grid: _Grid) -> Array:
+    """Events, which only the first step after a time has."""
+    # A future time may be the last fitted one, whose event then waits for the next step.
+    waiting = (grid.row == 1)[:, None] & ~grid.opens[..., 1:2, :]
+    return jnp.where(grid.opens, rows + jnp.where(waiting, rows[..., :1, :], 0.0), 0.0)
+
+
 def _jumps(name: str, future: Array | None, sde: Dynamics, grid: _Grid) -> Array | None:
     past, future = sde.schedule.jumps, sde.usual_jump if future is None else future
     if past is None and future is None:
         return None
     past, future = (jnp.zeros((1, 1)) if rows is None else rows for rows in (past, future))
-    rows = _rows(name, "jumps", past, future, sde, grid)
-    # A future time may be the last fitted one, whose jump then waits for the next step.
-    waiting = (grid.row == 1)[:, None] & ~grid.opens[..., 1:2, :]
-    return jnp.where(grid.opens, rows + jnp.where(waiting, rows[..., :1, :], 0.0), 0.0)
+    return _at_times(_rows(name, "jumps", past, future, sde, grid), grid)
+
+
+def _restarts(name: str, future: Array | None, sde: Dynamics, grid: _Grid) -> Array | None:
+    if not sde.sums:
+        return None
+    return _at_times(_rows(name, "restarts", sde.schedule.restarts, future, sde, grid), grid)[
+        ..., :1
+    ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Continuation:
     grids: dict[str, _Grid]
     names: dict[str, str]  # by which the user knows each site
-    given: tuple[dict[str, Any], ...]  # inputs, forcing and jumps
+    given: tuple[dict[str, Any], ...]  # inputs, forcing, jumps and restarts
 
     @functools.cached_property
     def _identity(self) -> tuple[Any, ...]:
@@ -150,10 +190,15 @@ class _Continuation:
     def _steps(self, site: str, sde: Dynamics, values: Values) -> Steps:
         name, grid, dim = self.names[site], self.grids[site], sde.event_shape[1]
         each = (own.get(name) for own in self.given)
-        inputs, forcing, jumps = (f(values) if callable(f) else f for f in each)
+        inputs, forcing, jumps, restarts = (f(values) if callable(f) else f for f in each)
         try:
             inputs, forcing = read_inputs(inputs, forcing, len(grid.keep), dim)
             jumps = read_amounts(jumps, "jumps", len(grid.keep), dim)
+            restarts = (
+                sde.usual_restart
+                if restarts is None
+                else read_restarts(restarts, sde.sums, len(grid.keep))
+            )
         except ValueError as error:
             raise ValueError(f"Site '{name}': for the forecast, {error}") from None
         return Steps(
@@ -162,7 +207,7 @@ class _Continuation:
             _rows(name, "inputs", sde.schedule.inputs, inputs, sde, grid),
             _rows(name, "forcing", sde.schedule.forcing, forcing, sde, grid),
             _jumps(name, jumps, sde, grid),
-            jnp.asarray(grid.opens, float) if sde.sums else None,
+            _restarts(name, restarts, sde, grid),
         )
 
     def __call__(self, reading: Reading, key: Array) -> Values:
@@ -184,7 +229,7 @@ class _Continuation:
 
 
 def draw_forecast(fit: Fit, key: Array, future_times: Data, count: int, *given: Any) -> Values:
-    """``given`` are the future inputs, forcing and jumps."""
+    """``given`` are the future inputs, forcing, jumps and restarts."""
     structure, facts = fit.state.structure, jax.device_get(fit.facts)
     members = [(path, member) for path in structure.paths for member in path.members]
     names = {
@@ -201,14 +246,20 @@ def draw_forecast(fit: Fit, key: Array, future_times: Data, count: int, *given: 
             )
         return dict.fromkeys(names.values(), value)
 
-    given = tuple(map(by_path, given, ("inputs", "forcing", "jumps")))
+    given = tuple(map(by_path, given, ("inputs", "forcing", "jumps", "restarts")))
     batch = structure.all_batches()[0]
     chains = jax.tree.map(lambda a: a[next(iter(batch.values()), slice(None))], fit.chains)
     errors, grids = step_errors(fit.problem, fit.values | batch, chains), {}
     for path, (site, _, driven) in members:
-        own = facts["times"][site], facts["valid"][path.name], future_times, errors.get(site)
+        own = (
+            facts["times"][site],
+            facts["valid"][path.name],
+            future_times,
+            errors.get(site),
+            facts["methods"][site].name,
+        )
         grids[site] = _grid(path._replace(name=(name := names[site])), fit.batch_shape(path), *own)
-        if (driven or path.kind == PathKind.DRIVEN) and all(g.get(name) is None for g in given):
+        if (driven or path.kind == PathKind.DRIVEN) and all(g.get(name) is None for g in given[:3]):
             raise ValueError(
                 f"Site '{name}' is driven by another path. Let the model pass that path through "
                 f"`inputs` or `forcing`, and forecast with inputs={{'{name}': lambda sites: ...}} "

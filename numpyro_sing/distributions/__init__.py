@@ -1,9 +1,19 @@
 """NumPyro distributions over paths. Private: import them from ``numpyro_sing``."""
 
-from ._bounds import REAL
-from ._cuts import Cuts, GridFacts, cuts_at, equal_cuts, gaps_between, grid_site, take_rows
+from ._bounds import REAL, Bounds
+from ._cuts import (
+    Cuts,
+    GridFacts,
+    cuts_at,
+    equal_cuts,
+    gaps_between,
+    grid_site,
+    has_repeats,
+    take_rows,
+)
 from ._detached import detached
-from ._dynamics import Dynamics, padded_root
+from ._dynamics import Dynamics
+from ._exact import discretize, padded_root
 from ._first_state import split_first
 from ._gauss_markov import GaussMarkovChain
 from ._joint import Drive, join_dynamics
@@ -36,6 +46,8 @@ from ._sde_arguments import (
     read_amounts,
     read_inputs,
     read_observed,
+    read_restarts,
     read_times,
+    warn_of_restarts,
 )
 from ._support import hold_last, is_real

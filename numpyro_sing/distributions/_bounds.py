@@ -45,6 +45,12 @@ class Bounds:
         assert found is not None
         return found
 
+    def without(self, sums: tuple[int, ...]) -> Bounds:
+        """With these states on their natural scale."""
+        kinds = tuple(REAL if state in sums else kind for state, kind in enumerate(self.kinds))
+        width = jnp.where(np.array(kinds) == REAL, 1.0, self.width) if sums else self.width
+        return Bounds(self.origin, width, kinds)
+
     def natural(self, z: Array) -> Array:
         return self.origin + self.width * self._by_kind(z, lambda z: z, jnp.exp, jax.nn.sigmoid)
 

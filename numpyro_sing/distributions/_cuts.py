@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..chain import previous
 from ..data import Data, require_memory
 from ._questions import Undecided
 from ._sde_arguments import Schedule, broadcast_batch, check_lengths, check_steps
 
 _SAME_TIME = 1e-13  # of the span; times closer than this differ by rounding alone
 _BYTES_A_POINT = 200
+_RESOLVED = 32  # float32 steps in the shortest gap, with which rounding has made no times equal
 
 
 class Cuts(NamedTuple):
@@ -51,6 +53,33 @@ def gaps_between(times: Data, lengths: Data | None) -> np.ndarray:
     steps = np.where(real & ~repeats, gaps, 1.0)
     check_steps(np.concatenate([np.ones((*steps.shape[:-1], 1)), steps], -1))
     return np.where(real, np.where(repeats, 0.0, gaps), np.nan)
+
+
+def has_repeats(times: Data, lengths: Data | None) -> bool:
+    """Whether concrete times that are in order repeat, and not because float32 rounded them."""
+    try:
+        gaps = gaps_between(times, lengths)
+    except ValueError:
+        return False
+    repeated = np.broadcast_to(np.asarray(times, float)[..., 1:], gaps.shape)[gaps == 0]
+    narrow = repeated.astype(np.float32)
+    shortest = np.min(gaps[gaps > 0]) if np.any(gaps > 0) else 1.0
+    doubtful = (narrow == repeated) & (_RESOLVED * np.abs(np.spacing(narrow)) > shortest)
+    return bool(repeated.size) and not doubtful.all()
+
+
+def earlier_jumps(schedule: Schedule) -> Array | None:
+    """For each row, the sum of the jumps in the rows before it that have the same time."""
+    if (jumps := schedule.jumps) is None:
+        return None
+    gaps, valid = jnp.abs(schedule.dt).at[..., 0].set(np.nan), schedule.valid
+    gaps = gaps if valid is None else jnp.where(valid, gaps, np.nan)
+    tied = (gaps <= _SAME_TIME * jnp.nansum(gaps, -1, keepdims=True))[..., None]
+    added = jnp.where(tied, previous(jumps), 0.0)
+    totals, number = jnp.cumsum(added, -2), jnp.arange(tied.shape[-2])[:, None]
+    opening = jax.lax.cummax(jnp.where(tied, 0, number), tied.ndim - 2)
+    opening = jnp.broadcast_to(opening, added.shape)
+    return jnp.where(tied, totals - jnp.take_along_axis(totals, opening, -2), 0.0)
 
 
 def cuts_at(counts: np.ndarray, fractions: Sequence[np.ndarray] | None = None) -> Cuts:

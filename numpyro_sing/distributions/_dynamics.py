@@ -1,7 +1,8 @@
 """An SDE on a time grid: its steps, their densities, and simulation.
 
-Its states are on the unconstrained scale. Itô's formula, jumps and restarts are folded into
-``velocity`` and ``diffusion_at``, so that every step is ``z + dt velocity + √dt diffusion ε``.
+Its states are on the unconstrained scale. Itô's formula, jumps, restarts and the method are folded
+into ``velocity`` and ``diffusion_at``, so that every step is ``z + dt velocity + √dt diffusion ε``.
+A discrete step has a ``dt`` of one.
 """
 
 from __future__ import annotations
@@ -20,29 +21,20 @@ from numpyro.distributions import Distribution
 
 from ..chain import affine_scan, linalg, previous
 from ..drifts import GPDrift, LinearDrift, answering_for_gps
-from ._bounds import REAL, Bounds
-from ._exact import discretize
+from ._bounds import Bounds
+from ._exact import discretize, padded_root
 from ._first_state import first_log_prob, split_first
 from ._sde_arguments import Schedule, Steps
+from ._stepping import by_ito, exponential_step, nonzero
 from ._support import hold_last
 
 SINGULAR_REMEDY = (
     "Such a path has no density. SING fits it as it is; for MCMC, use LatentSDEReparam."
 )
-_PADDING = (
-    1e3  # rounding errors added to a covariance's diagonal, so that a singular one has a root
-)
 
 
 def _static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
-
-
-def padded_root(covariance: Array) -> Array:
-    """A lower triangular root of a covariance that may be singular."""
-    limits, eye = jnp.finfo(covariance.dtype), np.eye(covariance.shape[-1], dtype=covariance.dtype)
-    padding = min(_PADDING * float(limits.eps), 2e-6)
-    return linalg.cholesky(covariance + eye * (padding * covariance + limits.tiny**0.5))
 
 
 @jax.tree_util.register_dataclass
@@ -63,6 +55,10 @@ class Dynamics:
     noise_shape: tuple[int, ...] = _static(())
     site: str | None = _static(None)
     usual_jump: Array | None = None  # the jumps, if one row stands for all times
+    usual_restart: Array | None = None  # likewise
+    earlier_jumps: Array | None = None  # for each given row, those of earlier rows at its time
+    noiseless: bool = _static(False)  # the diffusion was given as zero
+    restarts_always: bool = _static(False)  # there are sums, and `restarts` was left out
     gp: Any = None  # the GP that the drift is, or calls once
     gp_replaced: bool = _static(False)  # so the drift's call has to be answered
 
@@ -98,13 +94,20 @@ class Dynamics:
     @property
     def constant_noise(self) -> bool:
         """Whether ``noise_root`` reads neither its state nor its step."""
-        return not callable(self.diffusion) and self.bounds is None and self.steps.scaffold is None
+        plain = self.bounds is None and self.steps.scaffold is None and self.method != "exponential"
+        return plain and not callable(self.diffusion)
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether this is an ODE with a known first state."""
+        first = split_first(self.initial)
+        return self.noiseless and self.gp is None and first is not None and first.rest is None
 
     @property
     def is_plain_gp(self) -> bool:
         """Whether the velocity is the GP and the forcing alone."""
         is_gp = isinstance(self.drift, GPDrift) and not self.drift.num_inputs
-        return is_gp and self.bounds is None and not self.has_events
+        return is_gp and self.bounds is None and not self.has_events and self.method == "euler"
 
     def with_gp(self, gp: Any) -> Self:
         if isinstance(self.drift, GPDrift) and isinstance(gp, GPDrift):
@@ -170,7 +173,13 @@ class Dynamics:
             x = jnp.where(self.is_sum & (step.restart > 0), 0.0, x)
         return x if step.jump is None else x + step.jump
 
-    def _natural_drift(self, x: Array, step: Steps) -> Array:
+    def between_events(self) -> Self:
+        """Euler steps without the jumps and restarts, and with the sums on the natural scale."""
+        bounds = self.bounds and self.bounds.without(self.sums)
+        steps = self.steps._replace(jump=None, restart=None)
+        return self.replace(bounds=bounds, sums=(), steps=steps, method="euler")
+
+    def natural_drift(self, x: Array, step: Steps) -> Array:
         drift = self.drift
         if step.own is not None:
             drift = LinearDrift(step.own[0].reshape(len(x), len(x)), step.own[1])
@@ -179,54 +188,30 @@ class Dynamics:
                 stack.enter_context(answering_for_gps(lambda _, at: self.gp.at(at)))
                 stack.enter_context(jax.disable_jit())  # a cached trace would not ask again
             velocity = self.call(drift, x, step).reshape(x.shape)
+        velocity = velocity - x if self.method == "discrete" else velocity
         return velocity if step.forcing is None else velocity + step.forcing
 
-    def _natural_diffusion(self, x: Array, step: Steps) -> Array:
+    def natural_diffusion(self, x: Array, step: Steps) -> Array:
         return self.call(self.diffusion, x, step) if callable(self.diffusion) else self.diffusion
 
-    def _by_ito(self, z: Array, step: Steps) -> tuple[Array, Array]:
-        """The velocity and the diffusion of bounded states.
-
-        A bounded sum starts from zero, where Itô's formula fails. Its step is log-normal instead,
-        with the mean and the variance of an Euler step on the natural scale.
-        """
-        assert self.bounds is not None
-        bounds, dt, x = self.bounds, _nonzero(step.dt), self.after_events(self.natural(z), step)
-        drift, factor = self._natural_drift(x, step), self._natural_diffusion(x, step)
-        logged = self.is_sum & (np.array(bounds.kinds) != REAL)
-        anchor = z
-        if self.has_events:
-            moved = self.is_sum | (False if step.jump is None else step.jump != 0)
-            landing = jnp.where(logged, x + dt * drift, x) if logged.any() else x
-            anchor = jnp.where(
-                moved, bounds.free(jnp.where(moved, landing, self.natural(0 * z))), z
-            )
-        stretch = 1 / bounds.slope(anchor)
-        variance = stretch**2 * (linalg.sum_last(factor**2) if factor.ndim == 2 else factor**2)
-        velocity = stretch * drift
-        if logged.any():
-            spread = dt * variance + 1e-12
-            shrink = jnp.where(logged, jnp.log1p(spread) / spread, 1.0)
-            velocity = jnp.where(logged, 0.0, velocity)
-            variance, stretch = variance * shrink, stretch * jnp.sqrt(shrink)
-        velocity -= 0.5 * bounds.bend(anchor) * variance
-        velocity = velocity + (anchor - z) / dt if self.has_events else velocity
-        return velocity, (stretch[:, None] if factor.ndim == 2 else stretch) * factor
-
     def velocity(self, z: Array, step: Steps) -> Array:
+        if self.method == "exponential":
+            return exponential_step(self, z, step)[0]
         if self.bounds is not None:
-            return self._by_ito(z, step)[0]
+            return by_ito(self, z, step)[0]
         if not self.has_events:
-            return self._natural_drift(z, step)
+            return self.natural_drift(z, step)
         x = self.after_events(z, step)
-        return self._natural_drift(x, step) + (x - z) / _nonzero(step.dt)
+        return self.natural_drift(x, step) + (x - z) / nonzero(step.dt)
 
     def diffusion_at(self, z: Array, step: Steps) -> Array:
-        if self.bounds is not None:
-            return self._by_ito(z, step)[1]
+        if self.method == "exponential":
+            return exponential_step(self, z, step)[1]
+        if self.bounds is not None and not self.noiseless:
+            return by_ito(self, z, step)[1]
         if not callable(self.diffusion):
             return self.diffusion
-        return self._natural_diffusion(self.after_events(z, step), step)
+        return self.natural_diffusion(self.after_events(z, step), step)
 
     def noise_covariance(self, z: Array, step: Any) -> Array:
         """Per unit time, with the scaffold."""
@@ -398,7 +383,7 @@ class Dynamics:
     @property
     def innovation_shape(self) -> tuple[int, int]:
         size, dim = self.event_shape
-        wide = self.method == "euler" and len(self.noise_shape) == 2
+        wide = self.method != "exact" and len(self.noise_shape) == 2
         return size - 1, self.noise_shape[1] if wide else dim
 
     def integrate(self, first: Float[Array, "... D"], noise: Float[Array, "... T-1 K"]) -> Array:
@@ -430,13 +415,7 @@ class Dynamics:
     def euler_step(self, z: Array, noise: Array, step: Steps) -> Array:
         dt, factor = step.dt[0], self.diffusion_at(z, step)
         kick = linalg.matvec(factor, noise) if factor.ndim == 2 else factor * noise
-        return jnp.where(
-            dt == 0, z, z + dt * self.velocity(z, step) + jnp.sqrt(_nonzero(dt)) * kick
-        )
-
-
-def _nonzero(dt: Array) -> Array:
-    return jnp.where(dt == 0, 1.0, dt)
+        return jnp.where(dt == 0, z, z + dt * self.velocity(z, step) + jnp.sqrt(nonzero(dt)) * kick)
 
 
 class _StandIn(NamedTuple):

@@ -4,14 +4,26 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax import anywhere
 from ..chain import matmul
-from ..chain.linalg import transpose
+from ..chain.linalg import cholesky, transpose
 
 _TERMS = 11
 _MAX_DOUBLINGS = 40
 _SMALL = 0.125
+_PADDING = (
+    1e3  # rounding errors added to a covariance's diagonal, so that a singular one has a root
+)
+
+
+def padded_root(covariance: Array) -> Array:
+    """A lower triangular root of a covariance that may be singular."""
+    limits, eye = jnp.finfo(covariance.dtype), np.eye(covariance.shape[-1], dtype=covariance.dtype)
+    padding = min(_PADDING * float(limits.eps), 2e-6)
+    return cholesky(covariance + eye * (padding * covariance + limits.tiny**0.5))
 
 
 def _mean_growth(x: Array, change: Array) -> Array:
@@ -66,16 +78,17 @@ def discretize(
             jnp.where(level < doublings, *pair) for pair in zip(doubled, parts, strict=True)
         )
 
-    needed = jnp.max(doublings)
+    def is_due(level: Array) -> Array:
+        return anywhere(jnp.any(level < doublings))
 
     def maybe_double(parts: tuple[Array, ...], level: Array) -> tuple[tuple[Array, ...], None]:
-        return jax.lax.cond(level < needed, double, lambda p, _: p, parts, level), None
+        return jax.lax.cond(is_due(level), double, lambda p, _: p, parts, level), None
 
     def many(parts: tuple[Array, ...], levels: Array) -> tuple[tuple[Array, ...], None]:
         def run(parts: tuple[Array, ...]) -> tuple[Array, ...]:
             return jax.lax.scan(maybe_double, parts, levels)[0]
 
-        return jax.lax.cond(levels[0] < needed, run, lambda p: p, parts), None
+        return jax.lax.cond(is_due(levels[0]), run, lambda p: p, parts), None
 
     # Two levels of skipping keep both the idle work and the gradient's memory small.
     levels = jnp.arange(_MAX_DOUBLINGS, dtype=scaled.dtype).reshape(-1, 5)

@@ -16,7 +16,8 @@ from numpyro.distributions import Delta
 
 from ..chain.linalg import matvec
 from ._cuts import Cuts
-from ._dynamics import Dynamics, padded_root
+from ._dynamics import Dynamics
+from ._exact import padded_root
 from ._sde_arguments import Schedule, Steps, read_steps
 
 Drive = Callable[[Array, Array], list[tuple[PyTree, Array | None]]]
@@ -26,7 +27,7 @@ Drive = Callable[[Array, Array], list[tuple[PyTree, Array | None]]]
 class JointDynamics(Dynamics):
     """Made by ``join_dynamics`` for one trace of a model; it is no pytree.
 
-    A member's exact step is written as a velocity and a diffusion, so all steps are Euler's.
+    A member's step of any method is written as a velocity and a diffusion, like Euler's.
 
     With ``max_step``, a driven member reads the others as they were at the last given time. A last
     member without noise then keeps a copy of the first ``held`` states from that time.
@@ -92,7 +93,7 @@ class JointDynamics(Dynamics):
     def velocity(self, z: Array, step: Steps) -> Array:
         def one(part: Dynamics, own: Array, steps: Steps, flow: list[Array] | None) -> Array:
             if flow is None:
-                return part.velocity(own, steps)
+                return part.velocity(own, steps) / (step.dt if part.method == "discrete" else 1)
             x, push = part.after_events(own, steps), steps.own[1]
             push = push if steps.forcing is None else push + steps.forcing
             return (x - own + matvec(flow[0], x) + matvec(flow[1], push)) / steps.dt
@@ -100,12 +101,11 @@ class JointDynamics(Dynamics):
         return jnp.concatenate([one(*member) for member in self._each(z, step)])
 
     def diffusion_at(self, z: Array, step: Steps) -> Array:
-        return block_diag(
-            *(
-                part.noise_matrix(own, steps) if flow is None else flow[2] / jnp.sqrt(steps.dt)
-                for part, own, steps, flow in self._each(z, step)
-            )
-        )
+        def one(part: Dynamics, own: Array, steps: Steps, flow: list[Array] | None) -> Array:
+            factor = part.noise_matrix(own, steps) if flow is None else flow[2]
+            return factor / jnp.sqrt(step.dt) if part.method in ("exact", "discrete") else factor
+
+        return block_diag(*(one(*member) for member in self._each(z, step)))
 
 
 def _copies(like: Dynamics, cuts: Cuts, count: int) -> Dynamics:
@@ -129,7 +129,8 @@ def join_dynamics(
     members = (*members, _copies(members[0], cuts, held)) if cuts and held else tuple(members)
     first, dim = members[0], sum(part.event_shape[1] for part in members)
     noises = sum(part.innovation_shape[1] for part in members)
-    steps = Steps(first.steps.start, first.steps.dt, None, None)
+    dt = next((part for part in members if part.method != "discrete"), first).steps.dt
+    steps = Steps(first.steps.start, dt, None, None)
     shapes = first.batch_shape, (first.event_shape[0], dim), (dim, noises)
     fields: Any = None, block_diag, None, Schedule(*first.schedule[:3]), steps, None, (), "euler"
     return JointDynamics(*fields + shapes).replace(

@@ -14,14 +14,15 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, ArrayLike, PyTree
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.constraints import Constraint
+from numpyro.util import not_jax_tracer
 
 from .._jax import contents, degrees, digest, has_tracers, output_degrees, trace_to_end
 from .._warnings import SINGWarning, warn
 from ..data import Data, as_array
 from ..drifts import GPDrift, LinearDrift, answering_for_gps
 from ._bounds import read_support
-from ._cuts import Cuts, equal_cuts, on_grid, take_rows
-from ._dynamics import Dynamics
+from ._cuts import Cuts, earlier_jumps, equal_cuts, on_grid, take_rows
+from ._dynamics import SINGULAR_REMEDY, Dynamics
 from ._fields import traced_field
 from ._first_state import first_log_prob, split_first
 from ._questions import Undecided
@@ -34,6 +35,7 @@ from ._sde_arguments import (
     read_amounts,
     read_initial,
     read_inputs,
+    read_restarts,
     read_steps,
     read_sums,
     read_times,
@@ -42,6 +44,7 @@ from ._sde_arguments import (
 from ._support import PathSupport, hold_last, is_real
 
 _REDRAWS = 32  # of a first state outside `support`; enough for a normal centred on its edge
+_METHODS = "euler", "exact", "exponential", "discrete"
 CUT_LATER = object()  # as `max_step`: the law stays at the given times until ``with_cuts``
 
 
@@ -134,20 +137,32 @@ def _is_solvable(sde: Dynamics) -> bool:
 
 
 def _with_method(sde: Dynamics, method: str | None) -> Dynamics:
-    if method not in (None, "euler", "exact"):
-        raise ValueError(f'`method` must be "euler", "exact" or None, got {method!r}.')
-    exact = method != "euler" and _is_solvable(sde)
-    if method == "exact" and not exact:
+    if method not in (None, *_METHODS):
+        raise ValueError(f"`method` must be None or one of {_METHODS}, got {method!r}.")
+    if method not in ("euler", "discrete") and _is_solvable(sde):
+        return sde.replace(method="exact")
+    if method == "exact":
         raise ValueError(
             'method="exact" needs a LinearDrift and a constant diffusion, and no `support`. Use '
-            'those, or method="euler".'
+            'those, or method="exponential".'
         )
-    return sde.replace(method="exact" if exact else "euler")
+    if method == "discrete" and sde.bounds is not None:
+        raise ValueError(
+            'method="discrete" adds normal noise, which no `support` can hold. Leave `support` '
+            "out, and write the map for the logarithm or the logit of the state."
+        )
+    if method == "exponential":
+        if sde.gp is not None:
+            raise ValueError('method="exponential" cannot step a gp_drift. Use method="euler".')
+        dim = sde.event_shape[1]
+        sde = sde.replace(noise_shape=(dim, 1 if sde.noiseless else dim))
+    return sde.replace(method=method or "euler")
 
 
 def _batch_shape(drift: object, initial: Distribution, steps: Steps) -> tuple[int, ...]:
     batches = {"initial": initial.batch_shape, "times": steps.dt.shape[:-2]}
-    for field, name in (("inputs", "inputs"), ("forcing", "forcing"), ("jump", "jumps")):
+    fields = {"inputs": "inputs", "forcing": "forcing", "jump": "jumps", "restart": "restarts"}
+    for field, name in fields.items():
         for i, leaf in enumerate(jax.tree.leaves(getattr(steps, field))):
             batches[f"{name}[{i}]" if i else name] = leaf.shape[:-2]
     if isinstance(drift, LinearDrift):
@@ -217,23 +232,41 @@ class LatentSDE(Distribution):
         max_step: Data | None = None,
         accumulate: int | Sequence[int] | None = None,
         jumps: Data | None = None,
+        restarts: Data | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if not callable(drift):
             raise ValueError("the drift must be a callable (x, t), or LinearDrift(matrix).")
+        if (discrete := method == "discrete") and max_step is not None:
+            raise ValueError(
+                'method="discrete" takes one step for each of `times`, so leave `max_step` out. '
+                "For more steps, add times whose data are NaN."
+            )
+        noiseless = False
         if not callable(diffusion):
-            diffusion = jnp.asarray(as_array(diffusion, "`diffusion`"), float)
+            given = as_array(diffusion, "`diffusion`")
+            noiseless = not_jax_tracer(given) and not np.any(np.asarray(given))
+            diffusion = jnp.asarray(given, float)
         initial, (times, lengths) = read_initial(initial), read_times(times, lengths)
         size, dim = times.shape[-1], initial.event_shape[0]
         sums = read_sums(accumulate, dim)
         schedule = Schedule(
-            *schedule_of(times, lengths, checked=max_step is None)[:3],
+            *schedule_of(times, lengths, max_step is None, discrete)[:3],
             *read_inputs(inputs, forcing, size, dim),
             read_amounts(jumps, "jumps", size, dim),
-            jnp.ones((1, 1)) if sums else None,
+            read_restarts(restarts, sums, size),
         )
-        self._kept, self._provisional, given = None, False, schedule.jumps
-        usual = given if given is not None and given.shape[-2] < size else None
+        self._kept, self._provisional = None, False
+        usual = {
+            f"usual_{name}": rows
+            if rows is not None and rows.shape[-2] < max(size, least)
+            else None
+            for name, rows, least in (
+                ("jump", schedule.jumps, 0),
+                ("restart", schedule.restarts, 2),
+            )
+        }
+        earlier = None if max_step is None else earlier_jumps(schedule)
         if max_step is not None and max_step is not CUT_LATER:
             cuts = read_cuts(times, lengths, max_step)
             schedule, self._kept = on_grid(schedule, cuts), _Constant(cuts.kept)
@@ -241,20 +274,23 @@ class LatentSDE(Distribution):
         shapes = _batch_shape(drift, initial, steps), (schedule.times.shape[-1], dim)
         noise = _as_pytree(diffusion) if callable(diffusion) else diffusion
         arrays = initial, schedule, steps, read_support(support, dim, sums)
-        sde = Dynamics(_as_pytree(drift), noise, *arrays, sums, "euler", *shapes, usual_jump=usual)
+        sde = Dynamics(_as_pytree(drift), noise, *arrays, sums, "euler", *shapes)
+        sde = sde.replace(earlier_jumps=earlier, noiseless=noiseless, **usual)
+        sde = sde.replace(restarts_always=bool(sums) and restarts is None)
         self._dynamics = _with_method(_checked(sde), method)
         self._times_rank = schedule.times.ndim
         super().__init__(*shapes, validate_args=validate_args)
 
     def at_times(self, path: Array) -> Array:
-        """The states of ``path`` at the times that were given."""
+        """The states of ``path`` at the given times, after the jumps of earlier rows there."""
         if jnp.shape(path)[-2:] != self.event_shape:
             raise ValueError(
                 f"Site '{self._dynamics.site}' has a grid of shape {self.event_shape}, and was "
                 f"given a path of shape {jnp.shape(path)}. Use the times and the max_step of that "
                 "path, or result.gridded_model()."
             )
-        return path if self._kept is None else take_rows(path, self._kept.array)
+        rows = path if self._kept is None else take_rows(path, self._kept.array)
+        return rows if (earlier := self._dynamics.earlier_jumps) is None else rows + earlier
 
     def tree_flatten(self) -> Any:
         # The functions may close over a caller's tracers, which then have to be leaves too.
@@ -307,7 +343,9 @@ class LatentSDE(Distribution):
                 jnp.broadcast_to(value, batch + self.event_shape),
             )
             return jax.vmap(LatentSDE.log_prob, (0, axis), axis)(self, value)
-        sde = scored_dynamics(self)
+        if (sde := scored_dynamics(self)).noiseless and sde.event_shape[0] > 1:
+            site = f"Site '{sde.site}': " if sde.site else ""
+            raise ValueError(f"{site}the diffusion is zero. {SINGULAR_REMEDY}")
         value = hold_last(jnp.broadcast_to(value, batch + self.event_shape), sde.valid)
         path = sde.free(value)
         total = first_log_prob(self.initial, value[..., 0, :]) + sde.transition_log_prob(path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -52,6 +53,7 @@ class MaybeMissing(dist.Distribution):
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         entries = split_entries(self, value)
+        entries = entries._replace(base=_still_where_missing(entries))
         return sum_rightmost(entries.log_prob(), self.event_dim - entries.base.event_dim)
 
 
@@ -89,6 +91,20 @@ class Entries(NamedTuple):
         return ~inside if self.counted is None else ~inside & self.counted
 
 
+def _still_where_missing(entries: Entries) -> Distribution:
+    """No derivative passes through the parameters of a missing entry. Its scale may be zero, as
+    before a first dose, and the zero that the mask passes back would then become NaN."""
+    if (counted := entries.counted) is None or entries.base.event_dim:
+        return entries.base
+
+    def still(leaf: Array) -> Array:
+        if jnp.shape(leaf) != entries.shape or counted.shape != entries.shape:
+            return leaf
+        return jnp.where(counted, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(still, entries.base)
+
+
 def unwrap(fn: Distribution) -> tuple[dist.Distribution, list[tuple[Any, int]], bool]:
     """The innermost distribution, its masks with their event ranks, and whether NaN is a gap."""
     masks, gappy = [], False
@@ -102,8 +118,15 @@ def unwrap(fn: Distribution) -> tuple[dist.Distribution, list[tuple[Any, int]], 
     return fn, masks, gappy
 
 
+def _by_component(point: dist.Delta) -> dist.Delta:
+    """So that any of them may be missing."""
+    share = jnp.asarray(point.log_density) / math.prod(point.event_shape)
+    return dist.Delta(point.v, jnp.expand_dims(share, range(-point.event_dim, 0)))
+
+
 def split_entries(fn: dist.Distribution, value: ArrayLike) -> Entries:
     base, masks, gappy = unwrap(fn)
+    base = _by_component(base) if isinstance(base, dist.Delta) and base.event_dim else base
     rank, value = base.event_dim, jnp.asarray(value)
     event_axes = tuple(range(-rank, 0))
     counted, gaps = None, None

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from numpyro.distributions import Distribution
 from numpyro.util import not_jax_tracer
 
+from .._warnings import SINGWarning, warn
 from ..chain import previous
 from ..data import Data, as_array, is_array_like, require_memory
 from ._support import hold_last
@@ -90,8 +91,8 @@ def check_steps(dt: np.ndarray) -> None:
         )
     raise ValueError(
         f"`times` must be strictly increasing, but the step to index {where} is {dt[where]:g}. "
-        "With `max_step` they may repeat, and time_grid sorts them. Pass large "
-        "times such as Unix epochs as NumPy arrays, since float32 rounds them together."
+        "They may repeat if `max_step` is given (np.inf adds no steps), and time_grid sorts them. "
+        "Pass large times such as Unix epochs as NumPy arrays, since float32 rounds them together."
     )
 
 
@@ -108,7 +109,7 @@ def read_times(times: Any, lengths: Any) -> tuple[Any, Any]:
     return times, lengths
 
 
-def schedule_of(times: Data, lengths: Data, checked: bool) -> Schedule:
+def schedule_of(times: Data, lengths: Data, checked: bool, discrete: bool) -> Schedule:
     """Steps between NumPy times are taken in float64, and those between integers unrounded."""
     concrete = not_jax_tracer(times) and not_jax_tracer(lengths)
     xp: ModuleType = np if not_jax_tracer(times) else jnp
@@ -116,6 +117,7 @@ def schedule_of(times: Data, lengths: Data, checked: bool) -> Schedule:
     exact = times if jnp.issubdtype(times.dtype, jnp.signedinteger) else times.astype(float)
     first = xp.where(xp.isfinite(exact[..., :1]), 1.0, np.nan)
     dt = xp.concatenate([first, xp.diff(exact).astype(float)], -1)
+    dt = xp.where(xp.isfinite(dt) & (dt >= 0), 1.0, dt) if discrete else dt
     if concrete and checked:
         real = True if lengths is None else np.arange(dt.shape[-1]) < np.asarray(lengths)[..., None]
         check_steps(np.where(real, dt, 1.0))
@@ -156,7 +158,10 @@ def _is_one_array(value: object) -> bool:
 
 
 def read_amounts(amounts: Any, what: str, size: int, dim: int) -> Array | None:
-    """``forcing`` or ``jumps``, as ``(..., T, D)`` with any of these axes of length one."""
+    """``forcing`` or ``jumps``, as ``(..., T, D)`` with any of these axes of length one.
+
+    A jump of NaN is a blank in a table, and so none.
+    """
     if amounts is None:
         return None
     amounts = jnp.asarray(as_array(amounts, f"`{what}`"), float)
@@ -166,7 +171,33 @@ def read_amounts(amounts: Any, what: str, size: int, dim: int) -> Array | None:
             f"`{what}` has shape {amounts.shape}, which does not broadcast to "
             f"(*batch, {size}, {dim}). Map inputs to states first: {what}=v @ B.T."
         )
-    return amounts
+    return jnp.where(jnp.isnan(amounts), 0.0, amounts) if what == "jumps" else amounts
+
+
+def read_restarts(restarts: Data | None, sums: tuple[int, ...], size: int) -> Array | None:
+    """As ``(..., T, 1)`` or ``(1, 1)``: one where the ``sums`` restart, and else zero."""
+    if restarts is None:
+        return jnp.ones((1, 1)) if sums else None
+    if not sums:
+        raise ValueError("`restarts` says when sums restart, but `accumulate` names none. Add it.")
+    flags = as_array(restarts, "`restarts`")
+    numbers = not_jax_tracer(flags) and not np.isin(np.nan_to_num(flags), (0, 1)).all()
+    if numbers or flags.shape[-1:] not in ((), (size,)):
+        raise ValueError(
+            f"`restarts`, of shape {flags.shape}, must be true or false for each of the {size} "
+            f"times. For the index that time_grid returns, pass np.isin(np.arange({size}), index)."
+        )
+    return jnp.asarray(jnp.atleast_1d(flags > 0)[..., None], float)
+
+
+def warn_of_restarts(site: str) -> None:
+    warn(
+        f"Site '{site}': the sums in `accumulate` restart at every one of `times`, also at those "
+        "that time_grid added. For totals between the given times, pass "
+        "restarts=np.isin(np.arange(len(times)), index), or give latent_sde those times and "
+        "`max_step`. If every step is meant, pass restarts=True.",
+        SINGWarning,
+    )
 
 
 def read_inputs(inputs: PyTree, forcing: Any, size: int, dim: int) -> tuple[Any, Array | None]:
@@ -220,7 +251,7 @@ def read_observed(path: Any, event_shape: tuple[int, ...], valid: Array | None) 
         if np.any(real & ~np.isfinite(np.asarray(path)).all(-1)):
             raise ValueError(
                 "`obs` is not finite everywhere, but stands for the whole path. For a path with "
-                "gaps, leave `obs` out and observe the path with a little noise."
+                "gaps, leave `obs` out and write observe(name, dist.Delta(path), data)."
             )
     if valid is not None:
         batch = broadcast_batch(obs=path.shape[:-2], lengths=valid.shape[:-1])

@@ -291,7 +291,7 @@ def test_epochs_keep_their_steps_in_float32(traced):
         ({"inputs": np.ones(5)}, "Add a last axis"),
         ({"inputs": np.ones((4, 1))}, "one row for each grid point"),
         ({"forcing": np.ones((5, 3))}, "v @ B.T"),
-        ({"method": "milstein"}, '"euler", "exact" or None'),
+        ({"method": "milstein"}, "must be None or one of"),
         ({"method": "exact"}, "needs a LinearDrift"),
         ({"obs": np.ones((4, 2))}, r"`obs` has shape \(4, 2\).*\(5, 2\)"),
         ({"obs": pad(PATHS)}, r"`obs` is not finite.*observe"),
