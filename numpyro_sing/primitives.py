@@ -15,6 +15,7 @@ from numpyro import handlers
 from numpyro.util import not_jax_tracer
 
 from ._jax import has_tracers
+from ._warnings import SINGWarning, warn
 from .data import Data, as_array, padded_grids
 from .distributions import (
     CUT_LATER,
@@ -31,6 +32,7 @@ from .distributions import (
     gaps_between,
     grid_site,
     has_repeats,
+    hides_jumps,
     read_observed,
     read_times,
     report_faults,
@@ -94,8 +96,8 @@ def latent_sde(
             fewest equal steps no longer than it, and the whole grid is the site ``<name>_grid``.
             With ``"auto"``, SING chooses the grid.
         accumulate: indices of states that restart from zero, and so hold an integral since then.
-        jumps: known amounts, added just after their row, so that a later row with the same time
-            sees them. They broadcast to ``(*batch, T, D)``, and NaN is none.
+        jumps: known amounts, added just after each time. They broadcast to ``(*batch, T, D)``, and
+            NaN is none. Rows at one time share the state before their jumps.
         restarts: ``(*batch, T)`` flags for the times after which the sums restart; by default all.
 
     Returns:
@@ -107,7 +109,7 @@ def latent_sde(
     is_padded = bool(padded_grids([times]))
     try:
         is_table = lengths is not None or jumps is not None
-        if is_table and max_step is None and obs is None and method != "discrete":
+        if is_implied := is_table and max_step is None and obs is None and method != "discrete":
             rows = read_times(times, lengths)
             max_step = np.inf if not has_tracers(rows) and has_repeats(*rows) else None
         if max_step is not None:
@@ -130,6 +132,8 @@ def latent_sde(
             obs = read_observed(obs, fn.event_shape, dynamics_of(fn).valid)
     except ValueError as error:
         raise type(error)(f"Site '{name}': {error}") from error.__cause__
+    if question is not None and jumps is not None:
+        _check_order(name, question.facts, jumps, is_implied)
     if dynamics_of(fn).restarts_always and is_padded:
         warn_of_restarts(name)
     fn = with_dynamics(fn, dynamics_of(fn).replace(site=site), provisional)
@@ -140,6 +144,22 @@ def latent_sde(
     with handlers.reparam(config={site: LatentSDEReparam()} if question.reparam else {}):
         grid: Any = numpyro.sample(site, fn, infer=infer)
     return numpyro.deterministic(name, fn.at_times(grid))  # type: ignore[return-value]
+
+
+def _check_order(name: str, grid: GridFacts, jumps: Data, is_implied: bool) -> None:
+    """Times may repeat by mistake, unless they are precise and `max_step` asked for it."""
+    rows = grid.times, grid.lengths, as_array(jumps, "`jumps`")
+    if (
+        (is_implied or grid.times.dtype == np.float32)
+        and not has_tracers(rows)
+        and hides_jumps(*rows)
+    ):
+        warn(
+            f"Site '{name}': a row follows a jump at the same time, and has the state from before "
+            "that jump. If it is meant to see the jump, make its time a little later, as "
+            "stack_events does, and keep `times` a float64 NumPy array. Otherwise list it first.",
+            SINGWarning,
+        )
 
 
 def _grid_facts(times: Array, lengths: Array | None, max_step: Data) -> GridFacts:

@@ -43,7 +43,6 @@ def describe(problem: Problem, values: Values) -> dict[str, Any]:
             name: Method(sde.method, sde.gp is not None, sde.bounds is None and kept[name] is None)
             for name, sde in parts.items()
         },
-        "earlier_jumps": {name: sde.earlier_jumps for name, sde in parts.items()},
         "valid": {name: sde.real_points for name, sde in sdes.items()},
         "known": {
             name: sdes[name].known_first() for name in sdes if name in problem.layout.scaffolds

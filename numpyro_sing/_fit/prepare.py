@@ -102,7 +102,8 @@ def _first_to_bind(
 def _has_repeats(found: Survey) -> bool:
     """Whether a path's times repeat, which ``latent_sde`` allows for only if it can see them."""
     facts = jax.device_get(found.facts)
-    return any(has_repeats(facts["paths"][n][0], own[1]) for n, own in facts["grid"].items())
+    grids = ((name, own[1]) for name, own in facts["grid"].items() if name in facts["paths"])
+    return any(has_repeats(facts["paths"][name][0], lengths) for name, lengths in grids)
 
 
 def _survey(

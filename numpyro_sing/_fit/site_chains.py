@@ -10,23 +10,8 @@ import numpy as np
 from .._jax import float64, narrow
 from .._model import columns_of
 from ..chain import Chain, at_points, of_states
-from ..distributions import Bounds, grid_site
+from ..distributions import grid_site
 from .fit import Fit, needs_float64
-
-
-def _after(chain: Chain, jumps: np.ndarray, bounds: Bounds | None, batch: tuple[int, ...]) -> Chain:
-    """Moved by the ``jumps`` of earlier rows at each time; on a bounded scale, to first order."""
-    shape = *batch, chain.mean.shape[1], chain.mean.shape[2]
-    jumps = np.broadcast_to(jumps, shape).reshape(chain.mean.shape)
-    if bounds is None or not jumps.any():
-        return chain._replace(mean=np.asarray(chain.mean) + jumps)  # type: ignore[arg-type]
-    with float64():
-        mean = np.where(jumps == 0, chain.mean, bounds.free(bounds.natural(chain.mean) + jumps))
-        factor = np.asarray(bounds.slope(chain.mean)) / np.asarray(bounds.slope(mean))  # type: ignore[arg-type]
-    rows = factor[..., None]
-    gain = rows * np.asarray(chain.gain) / np.roll(factor, 1, 1)[..., None, :]
-    scale, covariance = rows * np.asarray(chain.scale), rows * np.asarray(chain.covariance)
-    return Chain(mean, gain, scale, covariance * rows.mT)  # type: ignore[arg-type]
 
 
 def site_chains(fit: Fit) -> dict[str, tuple[Chain, Any]]:
@@ -43,10 +28,7 @@ def site_chains(fit: Fit) -> dict[str, tuple[Chain, Any]]:
             if (kept := facts["kept"].get(site)) is not None:
                 kept = np.broadcast_to(kept, (*batch, kept.shape[-1])).reshape(len(chain.mean), -1)
                 real = None if valid is None else np.take_along_axis(valid, kept, 1)
-                given = at_points(chain, kept)
-                if (jumps := facts["earlier_jumps"][site]) is not None:
-                    given = _after(given, jumps, facts["bounds"][site], batch)
-                views = {site.removesuffix(grid_site("")): (given, real)} | views
+                views = {site.removesuffix(grid_site("")): (at_points(chain, kept), real)} | views
             found |= jax.tree.map(lambda a, b=batch: a.reshape(b + a.shape[1:]), views)
     wide, narrowed = needs_float64(fit), narrow(found)
     return {

@@ -119,9 +119,8 @@ def filtered(fit: Fit, key: Array) -> dict[str, Filtered]:
             parts = parts.reshape(len(parts), *path.batch_shape, *parts.shape[2:])
             if (kept := facts["kept"].get(site)) is not None:
                 index = kept.reshape((1,) * (parts.ndim - kept.ndim - 1) + kept.shape + (1,))
-                given = np.take_along_axis(parts, index, -2)
-                if (jumps := facts["earlier_jumps"][site]) is not None:
-                    given[::2] += jumps
-                found[site.removesuffix(grid_site(""))] = Filtered(*given)
+                found[site.removesuffix(grid_site(""))] = Filtered(
+                    *np.take_along_axis(parts, index, -2)
+                )
             found[site] = Filtered(*parts)
     return found

@@ -14,6 +14,7 @@ from ._trials import stack_trials
 
 # TIME + k II + AMT / RATE takes a few roundings. Times this many last digits apart are one time.
 _ROUNDINGS = 16
+_INSTANT = 1e-10  # of a subject's span: no state changes in it, yet a grid tells it from nothing
 _WORKING_COPIES = 3  # each subject's arrays, the padded ones, and the temporaries
 
 
@@ -48,9 +49,10 @@ def stack_events(
     """Turn a NONMEM-style table of doses and readings into padded arrays for ``latent_sde``.
 
     Each row of the table gives one row of the arrays, in its order, so a reading listed before a
-    dose at the same time is a trough. Rows are added for the ends of infusions and for the doses
-    of ADDL. As in NONMEM, those doses precede the rows listed at their time; a ``SINGWarning``
-    tells of readings that this may turn from troughs into peaks.
+    dose at the same time is a trough. One listed after a bolus is timed an instant later, and so
+    sees it. Rows are added for the ends of infusions and for the doses of ADDL. As in NONMEM,
+    those doses precede the rows listed at their time; a ``SINGWarning`` tells of readings that
+    this may turn from troughs into peaks.
 
     Args:
         frame: a pandas or polars data frame with the columns ID, TIME, DV and AMT, and optionally
@@ -160,7 +162,16 @@ def _lay_out(records: Records, label: object, num_states: int) -> _Subject:
     compartments = np.where(np.isnan(values), 0, records.compartment[latest])
     added = boluses[boluses < len(later)]
     peaks = _readings_at(records, later[added], state[added], num_states)
+    times = _past_boluses(times, jumps.any(1))
     return _Subject(times, values, jumps, forcing, compartments, records.covariates[latest], peaks)
+
+
+def _past_boluses(times: np.ndarray, is_bolus: np.ndarray) -> np.ndarray:
+    """A path has one state at a time, so a row that follows a bolus there is an instant later."""
+    instant = max(_INSTANT * (np.ptp(times) or 1.0), _ROUNDINGS * np.spacing(np.abs(times).max()))
+    follows = np.append(False, is_bolus[:-1] & ~is_bolus[1:] & (np.diff(times) == 0))
+    count = np.cumsum(follows)
+    return np.maximum.accumulate(times + instant * (count - count[np.searchsorted(times, times)]))
 
 
 def _readings_at(

@@ -1,6 +1,6 @@
 """NumPyro distributions over paths. Private: import them from ``numpyro_sing``."""
 
-from ._bounds import REAL, Bounds
+from ._bounds import REAL
 from ._cuts import (
     Cuts,
     GridFacts,
@@ -9,6 +9,7 @@ from ._cuts import (
     gaps_between,
     grid_site,
     has_repeats,
+    hides_jumps,
     take_rows,
 )
 from ._detached import detached

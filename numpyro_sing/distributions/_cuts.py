@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..chain import previous
 from ..data import Data, require_memory
 from ._questions import Undecided
 from ._sde_arguments import Schedule, broadcast_batch, check_lengths, check_steps
@@ -61,25 +60,20 @@ def has_repeats(times: Data, lengths: Data | None) -> bool:
         gaps = gaps_between(times, lengths)
     except ValueError:
         return False
-    repeated = np.broadcast_to(np.asarray(times, float)[..., 1:], gaps.shape)[gaps == 0]
-    narrow = repeated.astype(np.float32)
+    times = np.asarray(times, float)
+    repeated = np.broadcast_to(times[..., 1:], gaps.shape)[gaps == 0]
+    if not np.array_equal(times, times.astype(np.float32), equal_nan=True):
+        return bool(repeated.size)
     shortest = np.min(gaps[gaps > 0]) if np.any(gaps > 0) else 1.0
-    doubtful = (narrow == repeated) & (_RESOLVED * np.abs(np.spacing(narrow)) > shortest)
-    return bool(repeated.size) and not doubtful.all()
+    return bool(np.any(_RESOLVED * np.abs(np.spacing(repeated.astype(np.float32))) <= shortest))
 
 
-def earlier_jumps(schedule: Schedule) -> Array | None:
-    """For each row, the sum of the jumps in the rows before it that have the same time."""
-    if (jumps := schedule.jumps) is None:
-        return None
-    gaps, valid = jnp.abs(schedule.dt).at[..., 0].set(np.nan), schedule.valid
-    gaps = gaps if valid is None else jnp.where(valid, gaps, np.nan)
-    tied = (gaps <= _SAME_TIME * jnp.nansum(gaps, -1, keepdims=True))[..., None]
-    added = jnp.where(tied, previous(jumps), 0.0)
-    totals, number = jnp.cumsum(added, -2), jnp.arange(tied.shape[-2])[:, None]
-    opening = jax.lax.cummax(jnp.where(tied, 0, number), tied.ndim - 2)
-    opening = jnp.broadcast_to(opening, added.shape)
-    return jnp.where(tied, totals - jnp.take_along_axis(totals, opening, -2), 0.0)
+def hides_jumps(times: Data, lengths: Data | None, jumps: Data) -> bool:
+    """Whether a row without a jump follows one with a jump, at the same concrete time."""
+    rows = np.nan_to_num(np.atleast_2d(jumps)).any(-1)
+    if rows.shape[-1] != np.shape(times)[-1]:
+        return False
+    return bool(np.any((gaps_between(times, lengths) == 0) & rows[..., :-1] & ~rows[..., 1:]))
 
 
 def cuts_at(counts: np.ndarray, fractions: Sequence[np.ndarray] | None = None) -> Cuts:

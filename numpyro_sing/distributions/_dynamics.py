@@ -56,7 +56,6 @@ class Dynamics:
     site: str | None = _static(None)
     usual_jump: Array | None = None  # the jumps, if one row stands for all times
     usual_restart: Array | None = None  # likewise
-    earlier_jumps: Array | None = None  # for each given row, those of earlier rows at its time
     noiseless: bool = _static(False)  # the diffusion was given as zero
     restarts_always: bool = _static(False)  # there are sums, and `restarts` was left out
     gp: Any = None  # the GP that the drift is, or calls once

@@ -21,7 +21,7 @@ from .._warnings import SINGWarning, warn
 from ..data import Data, as_array
 from ..drifts import GPDrift, LinearDrift, answering_for_gps
 from ._bounds import read_support
-from ._cuts import Cuts, earlier_jumps, equal_cuts, on_grid, take_rows
+from ._cuts import Cuts, equal_cuts, on_grid, take_rows
 from ._dynamics import SINGULAR_REMEDY, Dynamics
 from ._fields import traced_field
 from ._first_state import first_log_prob, split_first
@@ -266,7 +266,6 @@ class LatentSDE(Distribution):
                 ("restart", schedule.restarts, 2),
             )
         }
-        earlier = None if max_step is None else earlier_jumps(schedule)
         if max_step is not None and max_step is not CUT_LATER:
             cuts = read_cuts(times, lengths, max_step)
             schedule, self._kept = on_grid(schedule, cuts), _Constant(cuts.kept)
@@ -275,22 +274,21 @@ class LatentSDE(Distribution):
         noise = _as_pytree(diffusion) if callable(diffusion) else diffusion
         arrays = initial, schedule, steps, read_support(support, dim, sums)
         sde = Dynamics(_as_pytree(drift), noise, *arrays, sums, "euler", *shapes)
-        sde = sde.replace(earlier_jumps=earlier, noiseless=noiseless, **usual)
+        sde = sde.replace(noiseless=noiseless, **usual)
         sde = sde.replace(restarts_always=bool(sums) and restarts is None)
         self._dynamics = _with_method(_checked(sde), method)
         self._times_rank = schedule.times.ndim
         super().__init__(*shapes, validate_args=validate_args)
 
     def at_times(self, path: Array) -> Array:
-        """The states of ``path`` at the given times, after the jumps of earlier rows there."""
+        """The states of ``path`` at the times that were given."""
         if jnp.shape(path)[-2:] != self.event_shape:
             raise ValueError(
                 f"Site '{self._dynamics.site}' has a grid of shape {self.event_shape}, and was "
                 f"given a path of shape {jnp.shape(path)}. Use the times and the max_step of that "
                 "path, or result.gridded_model()."
             )
-        rows = path if self._kept is None else take_rows(path, self._kept.array)
-        return rows if (earlier := self._dynamics.earlier_jumps) is None else rows + earlier
+        return path if self._kept is None else take_rows(path, self._kept.array)
 
     def tree_flatten(self) -> Any:
         # The functions may close over a caller's tracers, which then have to be leaves too.

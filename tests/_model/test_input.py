@@ -266,12 +266,17 @@ BAD_MODELS = {
     "drift not finite": (
         seen(drift=lambda x, t: jnp.log(x - 100)),
         DATA,
-        "Site 'x': the drift is not finite at the start.*log scale",
+        "Site 'x': the drift is not finite at the start(?!.*support).*init_params",
+    ),
+    "drift of a positive state": (
+        seen(drift=lambda x, t: -jnp.log(x)),
+        DATA,
+        "Site 'x': the drift is not finite at the start.*state 0 of 'x'.*log scale",
     ),
     "nan forcing": (
         seen(forcing=GAPPY[:, None]),
         DATA,
-        "Site 'x': .*NaN in `inputs` and `forcing`",
+        "Site 'x': `forcing` is NaN(?!.*support)",
     ),
     "no path": (
         lambda data: observe("y", dist.Normal(numpyro.sample("a", dist.Normal())), data),

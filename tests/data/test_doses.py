@@ -34,7 +34,8 @@ def test_rows_keep_their_order_and_short_subjects_are_padded(stack):
         "id,Time,DV,amt,WT|7,0,0,10,.|7,12,3,.,60|7,12,.,5,.|7,12,8,0,62|2,1,0,.,80", 2, ["wt"]
     )
     assert data.labels.tolist() == [7, 2] and data.lengths.tolist() == [4, 1]
-    assert_array_equal(data.times, [[0, 12, 12, 12], [1, nan, nan, nan]])
+    assert_allclose(data.times, [[0, 12, 12, 12], [1, nan, nan, nan]], rtol=1e-9)
+    assert data.times[0, 1] == data.times[0, 2] < data.times[0, 3]
     assert_array_equal(data.values, [[nan, 3, nan, 8], [0, nan, nan, nan]])
     assert_array_equal(data.jumps, [[[10, 0], [0, 0], [5, 0], [0, 0]], np.zeros((4, 2))])
     assert_array_equal(data.forcing, np.zeros((2, 4, 2)))
@@ -69,7 +70,7 @@ def test_a_sample_at_the_time_of_an_additional_dose_follows_it_with_a_warning(
     with pytest.warns(SINGWarning, match=f"reading at TIME {sample}, when ADDL.*not a trough"):
         data = stack_events(frame, 1)
     assert_allclose(data.times[0], interval * np.array([0, 1, 2, 3, 3, 4]))
-    assert data.times[0, 3] == data.times[0, 4] == sample and data.values[0, 4] == 2
+    assert data.times[0, 4] > data.times[0, 3] == sample and data.values[0, 4] == 2
     assert data.jumps.ravel().tolist() == [5, 5, 5, 5, 0, 5]
 
 
@@ -86,7 +87,8 @@ def test_that_warning_is_for_readings_that_the_order_may_change(stack, rate, rea
 def test_clock_times_meet_additional_doses_despite_rounding(stack):
     with pytest.warns(SINGWarning, match="ADDL.*1 more"):
         data = stack("ID,TIME,DV,AMT,II,ADDL|1,23:10,.,1,0:01,2|1,23:11,2,.,.,.|1,23:12,2,.,.,.")
-    assert data.jumps.ravel().tolist() == [1, 1, 0, 1, 0] and len(np.unique(data.times)) == 3
+    assert data.jumps.ravel().tolist() == [1, 1, 0, 1, 0]
+    assert (np.diff(data.times[0]) < 1e-9).tolist() == [False, True, False, True]
 
 
 def test_dose_and_conc_stand_in_only_for_absent_columns(stack):
@@ -192,13 +194,13 @@ DECAY = 0.3
 
 
 def replay(data, subject):
-    """The states before each row's jump, under ``dx = (forcing - DECAY x) dt``."""
+    """The states before each time's jumps, under ``dx = (forcing - DECAY x) dt``."""
     count, states = data.lengths[subject], [np.zeros(data.jumps.shape[-1])]
     for i, step in enumerate(np.diff(data.times[subject, :count])):
         kept = np.exp(-DECAY * step)
         infused = data.forcing[subject, i] * (1 - kept) / DECAY
         states.append((states[-1] + data.jumps[subject, i]) * kept + infused)
-    return np.array(states)
+    return np.array(states)[np.searchsorted(*[data.times[subject, :count]] * 2)]
 
 
 def superposed(rows, at):
@@ -245,12 +247,12 @@ def test_the_arrays_give_the_sum_of_each_doses_own_curve(subjects):
         expected = [superposed(rows, at) for at, row in enumerate(rows) if "DV" in row]
         count = data.lengths[i]
         found = replay(data, i)[data.values[i, :count] == 1]
-        assert_allclose(found, np.reshape(expected, (-1, 2)), atol=1e-10)
+        assert_allclose(found, np.reshape(expected, (-1, 2)), atol=1e-7)
 
         steps = np.diff(data.times[i, :count])
         given_in_all = data.jumps[i].sum() + steps @ data.forcing[i, : count - 1].sum(-1)
         assert_allclose(given_in_all, sum(r["AMT"] * (1 + r.get("ADDL", 0)) for r in rows))
-        assert ((steps == 0) | (steps > 1e-3)).all() and not data.forcing[i, count - 1 :].any()
+        assert ((steps < 1e-8) | (steps > 1e-3)).all() and not data.forcing[i, count - 1 :].any()
 
 
 @pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])
