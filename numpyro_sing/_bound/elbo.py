@@ -15,7 +15,7 @@ from ..distributions import Dynamics
 from .gp_statistics import Inducing, best_inducing, gp_statistics, transition_integrand
 from .likelihood import attribute, expect_joint, expect_local, expect_quadratic
 from .targets import Target, join
-from .transitions import expect_general, expect_linear, linear_steps, walk_steps
+from .transitions import expect_general, expect_linear, linear_steps, tangent_steps, walk_steps
 
 Chains = dict[str, Chain]
 
@@ -49,6 +49,14 @@ def _drift_posteriors(problem: Problem, reading: Reading, chains: Chains) -> dic
     return {name: best_inducing(*parts) for name, parts in sums.items()}
 
 
+def _steps(problem: Problem, path: Path, sde: Dynamics, chain: Chain) -> tuple[Array, Array, Array]:
+    if path.kind == PathKind.WALK:
+        return walk_steps(sde, problem.relaxation[1])
+    if path.kind == PathKind.GENERAL:
+        return tangent_steps(sde, chain.mean, problem.relaxation)
+    return linear_steps(sde)
+
+
 def _prior(
     problem: Problem,
     path: Path,
@@ -64,15 +72,13 @@ def _prior(
     if path.kind == PathKind.DRIVEN or path.size == 1:
         zero = jnp.zeros_like(chain.gain)
         return value, Target(jnp.zeros_like(chain.mean), zero, zero) if gradient else None
-    if path.kind == PathKind.GENERAL:
+    if path.kind == PathKind.GENERAL and not path.determined:
         integrand = transition_integrand(sde, path, inducing, problem.relaxation)
         expected, target = expect_general(
             integrand, sde, path, chain, active, gradient, problem.structure.mesh
         )
     else:
-        walks = path.kind == PathKind.WALK
-        steps = walk_steps(sde, problem.relaxation[1]) if walks else linear_steps(sde)
-        expected, edges = expect_linear(steps, chain, gradient)
+        expected, edges = expect_linear(_steps(problem, path, sde, chain), chain, gradient)
         target = None if edges is None else join(edges, active)
     return value + jnp.where(active, expected, 0.0), target
 

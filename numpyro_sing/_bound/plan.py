@@ -94,7 +94,7 @@ def _choose_rules(
     cheap = path.closed_form <= 16 or path.points * path.closed_form**2 <= _ANALYTIC_WORK
     if path.closed_form and (options.expectation == "analytic" or (kind is None and cheap)):
         path = path._replace(drift_rule=Rule("analytic", path.dim, 1))
-    elif path.kind == PathKind.GENERAL:
+    elif path.kind == PathKind.GENERAL and not path.determined:
         rule = for_drift(
             path.name, kind, size, path.dim, int(size_of * path.points), path.drift_degree
         )

@@ -36,6 +36,9 @@ _SIZE_FLOOR, _MOST_FLOOR = 2e-12, 1e-4
 # Where the data pin a state far less than a floor would, it rises until it costs so many nats in
 # each trial. The data's pull on the state is that residual over the floor, and so gains digits.
 _AFFORDABLE = 1e-7
+# Where they pin it so closely that the range's floor would cost more nats than this, that falls,
+# but keeps its sd over this share of the state's size.
+_HARMFUL, _LEAST_SD = 1e-3, 3e-13
 _LEAST_EXTENT = 1e-3  # of a state's size; the data are taken to tell at least its extent
 _BLUR = 1e-13  # of a step's precision: what the data add to it is known no better
 _LEAST_RANGE = 1e-6  # of its size, which keeps a floor's sd over a thousand rounding errors
@@ -87,7 +90,7 @@ def _measure(problem: Problem, values: Values, chains: Chains) -> dict[str, list
             before, steps = previous(chain.mean), sde.items(sde.batch_shape)
             factor = jax.vmap(jax.vmap(sde.noise_matrix))(before, steps)
             covariance = steps.dt[..., None] * matmul(factor, transpose(factor))
-            if not path.linear:
+            if not (path.linear or path.determined):
                 sd = jnp.sqrt(jnp.diagonal(chain.covariance, axis1=-2, axis2=-1))
                 root = previous(padded_root(chain.covariance), -3)
                 mismatch = jax.vmap(jax.vmap(partial(_mismatch, sde)))(before, root, sd, steps)
@@ -117,7 +120,11 @@ def _information(chain: Chain, covariance: np.ndarray, valid: np.ndarray) -> np.
 
 
 def _floor(
-    mean: np.ndarray, variance: np.ndarray, valid: np.ndarray, information: np.ndarray | float
+    mean: np.ndarray,
+    variance: np.ndarray,
+    valid: np.ndarray,
+    information: np.ndarray | None,
+    wants_gradient: bool,
 ) -> np.ndarray:
     span, size = (
         np.ptp(mean[:, min(1, mean.shape[1] - 1) :], 1, keepdims=True),
@@ -129,7 +136,13 @@ def _floor(
         usual = np.where(has_later, usual, np.median(variance[:, 1:][later], 0))
     rounding = np.minimum(_SIZE_FLOOR * size * np.sqrt(usual), _MOST_FLOOR * usual)
     span = np.where(size > 0, np.maximum(span, _LEAST_RANGE * size), 1.0)
-    least = _FLOOR * np.maximum(variance, usual) + _RANGE_FLOOR * span**2 + rounding
+    by_range = _RANGE_FLOOR * span**2
+    if information is not None:
+        with np.errstate(divide="ignore"):
+            by_range = np.fmin(by_range, _HARMFUL / information + (_LEAST_SD * size) ** 2)
+    least = _FLOOR * np.maximum(variance, usual) + by_range + rounding
+    if information is None or not wants_gradient:
+        return least
     extent = np.maximum(np.ptp(mean, 1, keepdims=True), np.maximum(span, _LEAST_EXTENT * size))
     return np.fmax(least, _AFFORDABLE / (information + mean.shape[1] / extent**2))
 
@@ -152,11 +165,11 @@ def needs(problem: Problem, values: Values, chains: Chains, corrected: bool) -> 
     for name, (covariance, mismatch, valid, known) in jax.device_get(measured).items():
         mean = np.asarray(chains[name].mean)
         variance = np.einsum("...ii->...i", np.asarray(chains[name].covariance))
-        information: np.ndarray | float = np.inf
-        if (present := problem.layout.scaffolds.get(name)) is not None and wants_gradient:
+        information = None
+        if (present := problem.layout.scaffolds.get(name)) is not None:
             held = covariance + np.asarray(present)[..., None] * np.eye(mean.shape[-1])
             information = _information(chains[name], held, valid)
-        floor = _floor(mean, variance, valid, information)
+        floor = _floor(mean, variance, valid, information, wants_gradient)
         own = _given_the_others(covariance, floor)
         singular = own < _NEAR_FLOOR * floor
         slack = _SLACK * np.sqrt(np.nan_to_num(mismatch, nan=np.inf, posinf=np.inf) * variance)

@@ -48,6 +48,19 @@ def linear_steps(
     return jax.vmap(jax.vmap(euler))(sde.items(sde.own_batch_shape()))
 
 
+def tangent_steps(sde: Dynamics, mean: Array, relaxation: Array) -> tuple[Array, Array, Array]:
+    """The same for any drift, linearised at ``mean``. That is exact for a chain without spread."""
+
+    def tangent(before: Array, item: Steps) -> tuple[Array, Array, Array]:
+        span, root = relaxation[0] * item.dt[0], sde.noise_root(before, item)
+        root = root * jnp.eye(len(before)) if root.ndim == 1 else root
+        change = span * jax.lax.stop_gradient(jax.jacfwd(sde.velocity)(before, item))
+        offset = span * sde.velocity(before, item) - matvec(change, before)
+        return change, offset, jnp.sqrt(relaxation[1] * item.dt[0]) * root
+
+    return jax.vmap(jax.vmap(tangent))(previous(mean), sde.items(sde.batch_shape))
+
+
 def walk_steps(sde: Dynamics, factor: Array) -> tuple[Array, Array, Array]:
     """The same with no drift, and ``factor`` times the variance of a noise that is constant."""
     change, offset, root = linear_steps(sde)

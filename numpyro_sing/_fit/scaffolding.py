@@ -144,7 +144,7 @@ def first_slack(
         path.name
         for path in problem.structure.paths
         if path.name in problem.layout.scaffolds
-        and not path.linear
+        and not (path.linear or path.determined)
         and _is_thin(outlines[path.name])
     ]
     if not names:

@@ -20,6 +20,7 @@ _WIDE = 0.25  # so is one whose standard error is this share of a coordinate's r
 _PROBE_REACH = 5.0  # the furthest that a probe goes, in reaches
 _QUADRATIC = 0.1, 30.0  # what a probe may find, for a curvature of one
 _INVOLVED = 0.05  # a coordinate's share of an unidentified direction, scaled, at which it is named
+_AT_BOUND = 0.01  # a curvature over a reach on the log scale, beside which all else is noise
 _JITTER = 1e-10  # of its diagonal, without which a guess along an exact ridge has no Cholesky root
 
 
@@ -75,6 +76,10 @@ def _curvature(fit: Fit) -> Curvature:
         )
         information = _measured(collapsed, point, np.asarray(guess))
     reach = collapsed.reach(position)[own]
+    # The others' errors are those with a value that has reached its bound held there.
+    bounded = per_coordinate(state.structure, "bounded")[own]
+    gone = bounded & (np.abs(np.diag(information)) * reach**2 < _AT_BOUND)
+    information = np.where(gone | gone[:, None], np.diag(np.diag(information)), information)
     unit = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-12 / reach**2))
     sizes, turn = np.linalg.eigh(information / np.outer(unit, unit))
     axes, flat = np.zeros((len(own), len(sizes))), np.zeros(len(sizes), bool)

@@ -204,6 +204,8 @@ class Dynamics:
         return self.natural_drift(x, step) + (x - z) / nonzero(step.dt)
 
     def diffusion_at(self, z: Array, step: Steps) -> Array:
+        if self.method == "exponential" and self.noiseless:
+            return jnp.zeros(self.noise_shape, z.dtype)
         if self.method == "exponential":
             return exponential_step(self, z, step)[1]
         if self.bounds is not None and not self.noiseless:

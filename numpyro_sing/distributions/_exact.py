@@ -36,6 +36,7 @@ def _mean_growth(x: Array, change: Array) -> Array:
     return jnp.where(small, series, change / far)
 
 
+@jax.jit  # so that it is traced once, however often a step is
 def discretize(
     matrix: Float[Array, "... D D"], noise: Float[Array, "D D"], dt: Float[Array, "..."]
 ) -> tuple[Array, Array, Array]:
