@@ -123,9 +123,10 @@ def _floor(
     mean: np.ndarray,
     variance: np.ndarray,
     valid: np.ndarray,
-    information: np.ndarray | None,
-    wants_gradient: bool,
+    raising: np.ndarray,
+    lowering: np.ndarray,
 ) -> np.ndarray:
+    """``raising`` and ``lowering`` are the data's information, as far as it may do either."""
     span, size = (
         np.ptp(mean[:, min(1, mean.shape[1] - 1) :], 1, keepdims=True),
         np.abs(mean).max(1, keepdims=True),
@@ -136,15 +137,13 @@ def _floor(
         usual = np.where(has_later, usual, np.median(variance[:, 1:][later], 0))
     rounding = np.minimum(_SIZE_FLOOR * size * np.sqrt(usual), _MOST_FLOOR * usual)
     span = np.where(size > 0, np.maximum(span, _LEAST_RANGE * size), 1.0)
-    by_range = _RANGE_FLOOR * span**2
-    if information is not None:
-        with np.errstate(divide="ignore"):
-            by_range = np.fmin(by_range, _HARMFUL / information + (_LEAST_SD * size) ** 2)
+    harmless = (
+        _HARMFUL / np.maximum(lowering, np.finfo(float).tiny ** 0.5) + (_LEAST_SD * size) ** 2
+    )
+    by_range = np.fmin(_RANGE_FLOOR * span**2, harmless)
     least = _FLOOR * np.maximum(variance, usual) + by_range + rounding
-    if information is None or not wants_gradient:
-        return least
     extent = np.maximum(np.ptp(mean, 1, keepdims=True), np.maximum(span, _LEAST_EXTENT * size))
-    return np.fmax(least, _AFFORDABLE / (information + mean.shape[1] / extent**2))
+    return np.fmax(least, _AFFORDABLE / (raising + mean.shape[1] / extent**2))
 
 
 def _given_the_others(covariance: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -155,21 +154,25 @@ def _given_the_others(covariance: np.ndarray, floor: np.ndarray) -> np.ndarray:
     return variance / np.abs(np.einsum("...ii->...i", np.linalg.inv(correlation)))
 
 
-def needs(problem: Problem, values: Values, chains: Chains, corrected: bool) -> dict[str, Need]:
+def needs(
+    problem: Problem, values: Values, chains: Chains, corrected: bool, settled: bool = False
+) -> dict[str, Need]:
     """What each path needs at these marginals.
 
-    Unless the fit will be ``corrected``, only a singular step gets slack.
+    Unless the fit will be ``corrected``, only a singular step gets slack. A floor may fall below
+    its usual size only for chains that are ``settled`` at their optimum.
     """
     found, measured = {}, _measure(bare(problem), values, chains)
-    wants_gradient = bool(problem.structure.valued)
     for name, (covariance, mismatch, valid, known) in jax.device_get(measured).items():
         mean = np.asarray(chains[name].mean)
         variance = np.einsum("...ii->...i", np.asarray(chains[name].covariance))
-        information = None
+        raising, lowering = np.array(np.inf), np.array(0.0)
         if (present := problem.layout.scaffolds.get(name)) is not None:
             held = covariance + np.asarray(present)[..., None] * np.eye(mean.shape[-1])
             information = _information(chains[name], held, valid)
-        floor = _floor(mean, variance, valid, information, wants_gradient)
+            raising = information if problem.structure.valued else raising
+            lowering = information if settled else lowering
+        floor = _floor(mean, variance, valid, raising, lowering)
         own = _given_the_others(covariance, floor)
         singular = own < _NEAR_FLOOR * floor
         slack = _SLACK * np.sqrt(np.nan_to_num(mismatch, nan=np.inf, posinf=np.inf) * variance)

@@ -55,7 +55,8 @@ def _with_weak_penalties(run: Progress) -> Progress:
 def _rescaffolded(run: Progress, options: Options, allowed: bool) -> tuple[Progress, bool]:
     """Also whether the scaffolds have changed."""
     (values, solution), corrected = run.here(), can_correct(run.state.structure, options)
-    problem, changed, slack = review_scaffolds(run.problem, values, solution.chains, corrected)
+    given = run.problem, values, solution.chains, corrected, run.converged
+    problem, changed, slack = review_scaffolds(*given)
     run, changed = run._replace(slack=slack), bool(changed and run.left and allowed)
     return run.under(problem.structure, problem.layout) if changed else run, changed
 

@@ -190,12 +190,12 @@ def _renewed(need: Need, old: np.ndarray, shared: bool) -> np.ndarray | None:
 
 
 def review_scaffolds(
-    problem: Problem, values: Values, chains: Chains, corrected: bool
+    problem: Problem, values: Values, chains: Chains, corrected: bool, settled: bool = False
 ) -> Scaffolding:
     """The scaffolds that these chains ask for, if they are far from the present ones."""
     present = problem.layout.scaffolds
     names = [name for name, chain in chains.items() if name in present or _has_lost_digits(chain)]
-    found = needs(problem, values, chains, corrected) if names else {}
+    found = needs(problem, values, chains, corrected, settled) if names else {}
     changes = review_widths(problem, values, chains)
     for path in (path for path in problem.structure.paths if path.name in names):
         need, old = found[path.name], np.asarray(present.get(path.name, 0.0))

@@ -216,7 +216,10 @@ class Collapsed:
         """Minus the Hessian in the ``free`` coordinates, differenced along axes of ``guess``."""
         start = self.from_point(point)
         position, gradient = np.asarray(point.position), np.asarray(point.gradient)[free]
-        root = np.linalg.cholesky(guess)
+        try:
+            root = np.linalg.cholesky(guess)
+        except np.linalg.LinAlgError:  # rounding has spoiled a search's estimate
+            root = np.linalg.cholesky(guess := definite(guess, self.reach(position)[free]))
         axes = np.linalg.inv(root)
         rows = []
         for axis in axes:

@@ -171,6 +171,8 @@ def _statement(site: Message, hold: Callable[[object], Held]) -> Statement:
         else:
             arrays["free"], facts["dim"] = site["free"], fn.event_shape[1]
             arrays |= {"grid": infer["grid"]} if "grid" in infer else {}
+            if not callable(diffusion := dynamics_of(fn).diffusion):
+                arrays["diffusion"] = diffusion
         arrays |= {"fn": detached(fn, jnp.asarray(site["value"]).dtype), "scale": site["scale"]}
     return Statement(facts, {key: hold(value) for key, value in arrays.items()})
 

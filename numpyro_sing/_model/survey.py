@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, PyTree
 
-from .._jax import Degrees, compiled, degrees
+from .._jax import Degrees, compiled, degrees, has_tracers
 from ..data import require_memory
 from ..distributions import (
     LatentSDE,
@@ -35,7 +35,7 @@ from .refusals import (
     refuse_indirect_gps,
     trials_or_states,
 )
-from .replay import Site, sites_at_start
+from .replay import Site, Sites, sites_at_start
 from .site_checks import refuse_discrete
 from .sites import in_control_flow, supplied
 from .structure import Hyper, Path, PathKind, Structure, Term, by_trial_shaped
@@ -75,6 +75,9 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
         found["value"] = {
             n: s["value"] for n, s in reading.sites.items() if s["type"] == "deterministic"
         }
+        found["diffusion"] = {
+            n: s["diffusion"] for n, s in reading.sites.items() if "diffusion" in s
+        }
         for name, sde in reading.sdes.items():
             item = sde.first_step()
             found["drift"][name] = sde.velocity(inputs["state", name], item) * item.dt
@@ -95,7 +98,22 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
     return degrees(outputs, inputs)
 
 
-def _describe_path(name: str, first: Reading, degree: Degrees) -> Path:
+def _is_determined(problem: Problem, name: str, first: Reading, degree: Degrees) -> bool:
+    """Zeros that the model makes with ``jnp`` are traced, and so have to be computed here."""
+    sites = [("site", other) for other, site in first.sites.items() if site.get("role") == "hyper"]
+    known = all(part.starts_known and part.gp is None for part in first.sdes[name].parts)
+    reads = degree(*sites, *(("site", path) for path in first.sdes))["diffusion"]
+    for member in first.members[name]:
+        if not known or reads.get(member.name, True):
+            return False
+        with jax.ensure_compile_time_eval():
+            diffusion = Sites(problem)[member.name]["diffusion"]
+        if has_tracers(diffusion) or np.any(np.asarray(diffusion)):
+            return False
+    return True
+
+
+def _describe_path(problem: Problem, name: str, first: Reading, degree: Degrees) -> Path:
     sde = first.sdes[name]
     (size, dim), shape = sde.event_shape, sde.batch_shape + sde.event_shape
     require_memory(
@@ -137,7 +155,7 @@ def _describe_path(name: str, first: Reading, degree: Degrees) -> Path:
         members=first.members[name],
         factorised=bool(gp and first.sites[gp]["factorized"]),
         bounded=any(part.bounds is not None for part in sde.parts),
-        determined=kind != PathKind.DRIVEN and all(part.is_determined for part in sde.parts),
+        determined=kind != PathKind.DRIVEN and _is_determined(problem, name, first, degree),
     )
 
 
@@ -231,7 +249,7 @@ def survey(problem: Problem, key: Array, given: Values, *, inferred: tuple[str, 
     degree = _dependence(problem, first, values, key)
     refuse_hidden_draws(degree)
     refuse_callbacks(degree)
-    paths = tuple(_describe_path(name, first, degree) for name in first.sdes)
+    paths = tuple(_describe_path(problem, name, first, degree) for name in first.sdes)
     refuse_indirect_gps(first, paths, degree)
 
     imputed = []

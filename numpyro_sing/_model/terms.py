@@ -62,7 +62,9 @@ class Reading:
     @functools.cached_property
     def parts(self) -> dict[str, Dynamics]:
         """The dynamics of each ``latent_sde`` site."""
+        solved = {m.name for p in self._problem.structure.paths if p.determined for m in p.members}
         parts = self.sites.dynamics
+        parts |= {name: parts[name].replace(noiseless=True) for name in solved}
         if Guard.ROWS not in self._problem.structure.guards or not self._values:
             return parts
 

@@ -97,10 +97,9 @@ class Dynamics:
         return plain and not callable(self.diffusion)
 
     @property
-    def is_determined(self) -> bool:
-        """Whether this is an ODE with a known first state."""
-        first = split_first(self.initial)
-        return self.noiseless and self.gp is None and first is not None and first.rest is None
+    def starts_known(self) -> bool:
+        """Whether the whole first state is known, whatever the values of its parameters."""
+        return (first := split_first(self.initial)) is not None and first.rest is None
 
     @property
     def is_plain_gp(self) -> bool:

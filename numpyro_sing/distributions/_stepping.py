@@ -82,6 +82,12 @@ def by_ito(sde: Fields, z: Array, step: Steps) -> tuple[Array, Array]:
     return velocity, (stretch[:, None] if factor.ndim == 2 else stretch) * factor
 
 
+def _root(covariance: Array) -> Array:
+    """With zeros, which have finite derivatives, for a state that no noise reaches."""
+    still = jnp.diagonal(covariance) == 0
+    return jnp.where(still[:, None], 0.0, padded_root(covariance + jnp.diag(still)))
+
+
 def exponential_step(sde: Fields, z: Array, step: Steps) -> tuple[Array, Array]:
     """The exact step of the SDE whose drift is linearised, and whose noise is held, at its start.
 
@@ -94,7 +100,7 @@ def exponential_step(sde: Fields, z: Array, step: Steps) -> tuple[Array, Array]:
         jax.jacfwd(plain.velocity)(start, calm), linalg.matmul(factor, factor.T), dt[0]
     )
     move = linalg.matvec(integral, plain.velocity(start, calm))
-    root = jnp.zeros((len(z), 1), z.dtype) if sde.noiseless else padded_root(covariance)
+    root = jnp.zeros((len(z), 1), z.dtype) if sde.noiseless else _root(covariance)
     if (logged := _logged(sde)).any():
         total = jnp.where(logged, start + move, sde.natural(0 * z))
         spread = jnp.where(logged, linalg.sum_last(root**2) / total**2, 0.0)
