@@ -112,7 +112,9 @@ def _width(noise: float, sampled: np.ndarray, cost: float, has_surrogate: bool) 
         return max(_WIDE, noise)
     usual = max(min(_NARROW + noise, _WIDE), noise)
     wanted = usual * math.sqrt(_FEW_AXES / len(sampled)) if has_surrogate else _NARROWEST
-    affordable = math.sqrt(2 * noise / _BEND_AIM / math.sqrt(_most_points(cost) / 2))
+    # The error of one bend at which that of the whole curvature, as in ``_Errors``, meets its aim.
+    bend = 2 * _BEND_AIM / (1 + math.sqrt(1 + 4 * len(sampled) * _BEND_AIM))
+    affordable = math.sqrt(2 * noise / bend / math.sqrt(_most_points(cost) / 2))
     return min(usual, max(wanted, affordable))
 
 

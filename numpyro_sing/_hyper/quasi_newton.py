@@ -21,6 +21,7 @@ from .._model import (
     standardize,
     to_values,
 )
+from .._paths import among_the_others
 from .blocked import blank_estimate, is_one_block
 from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
 from .dense import Dense
@@ -34,6 +35,7 @@ from .storing import restored_search
 
 _SEARCH_TOLERANCE, _WINDOW = 1e-6, 4  # nats for each of a few hyperparameters; and steps
 _REVIEW = 10  # steps of a search between checks of its expectations
+_REVISIT, _BETTER = 4, 0.5  # steps between second starts of random effects; nats that one must gain
 _STAGE, _COOLING = 20, 30.0  # steps at each relaxation of the noise, and its ratio to the next
 
 
@@ -150,6 +152,7 @@ def _find_mode(run: Progress, learner: QuasiNewton) -> Progress:
     run, point = _remeasured(run, learner, False, rough=True)
     first, size = run.state, len(point.position)
     tolerance, since, confirmed = _SEARCH_TOLERANCE * size, 0, -np.inf
+    was_near = False
     if run.losses and -point.value > run.losses[-1]:  # it has another objective from here on
         run = run.rebased(-point.value)
     while run.left:
@@ -167,6 +170,11 @@ def _find_mode(run: Progress, learner: QuasiNewton) -> Progress:
             continue
         if (finer := _finer_rules(run)) is not None:
             return _find_mode(run.under(finer), learner)
+        is_near = float(run.state.search.decrement) < 1
+        if (since % _REVISIT == 0 or (is_near and not was_near)) and run.left:
+            if (better := _with_strays_back(run, learner)) is not None:
+                return _find_mode(better, learner)
+        was_near = is_near
         if size > NEWTON_LIMIT:
             if is_spent([-loss for loss in run.losses[-since:]], size):
                 run, point = _remeasured(run, learner, False)
@@ -182,6 +190,25 @@ def _find_mode(run: Progress, learner: QuasiNewton) -> Progress:
         elif since >= max(10, 2 * size):
             run, since = _remeasured(run, learner, True)[0], 0
     return run
+
+
+def _with_strays_back(run: Progress, learner: QuasiNewton) -> Progress | None:
+    """Under poor hyperparameters, a trial's effects can settle in a far optimum, and stay there."""
+    state = run.state
+    if state.structure.exact or state.effects is None:
+        return None
+    if (start := among_the_others(state.effects)) is None:
+        return None
+    search, collapsed = (
+        _on_host(state),
+        learner.collapsed(run.problem, state.replace(effects=start)),
+    )
+    point = collapsed.at(search.position, state.chains, _BETTER / 1e3)
+    if not point.value > search.value + _BETTER:
+        return None
+    curvature = search.curvature.measured(collapsed.from_point(point), point)
+    state = state.replace(search=begin_search(collapsed, point, curvature)).at(point)
+    return run._replace(state=state, latest=None).with_last_loss(-point.value)
 
 
 def _finer_rules(run: Progress) -> Structure | None:

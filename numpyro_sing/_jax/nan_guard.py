@@ -44,9 +44,9 @@ def _regular(eqn: Equation, values: list[Array], moving: list[int]) -> Array:
         given = dict(zip(moving, own, strict=True))
         return apply_equation(eqn, [given.get(i, value) for i, value in enumerate(values)])[0]
 
-    own = [jnp.asarray(values[i]) for i in moving]
-    found, slope = jax.jvp(operation, own, [jnp.ones_like(array) for array in own])
-    return jnp.isfinite(found + slope)
+    found, pull = jax.vjp(operation, *(jnp.asarray(values[i]) for i in moving))
+    slopes = (slope for slope in pull(jnp.ones_like(found)) if slope.shape == found.shape)
+    return jnp.isfinite(sum(slopes, found))
 
 
 def guard(

@@ -28,6 +28,7 @@ _LEAST_GAIN = 1e-8  # nats a trial, which leaves a gradient good enough to be di
 # The chains' tolerance over the effects'. What a chain leaves undone pulls on the effects as if the
 # path were known, which is far harder than the data do.
 _INNER, _LOOSEST, _TIGHTEST = 1e-3, 1e-4, 1e-12
+_ASTRAY = 6.0  # median distances from the median; four standard deviations of a normal population
 _FIRST_SD = 0.05  # narrow, so that the first step is Newton's
 
 
@@ -37,6 +38,19 @@ def first_effects(structure: Structure, free: Values) -> Gaussians | None:
     mean = stack_effects(structure, free)
     return Gaussians(
         mean, _FIRST_SD * np.maximum(np.abs(mean), 1.0)[..., None] * np.eye(mean.shape[1])
+    )
+
+
+def among_the_others(effects: Gaussians) -> Gaussians | None:
+    """A second start for the trials whose effects lie far from the others', if there are any."""
+    mean, root = jax.device_get(effects)
+    centre, own = np.median(mean, 0), np.linalg.norm(root, axis=2)
+    spread = np.hypot(np.median(np.abs(mean - centre), 0), np.median(own, 0))
+    if not (far := np.any(np.abs(mean - centre) > _ASTRAY * spread, 1)).any():
+        return None
+    narrow = np.minimum(_FIRST_SD * np.maximum(np.abs(centre), 1.0), spread) * np.eye(len(centre))
+    return Gaussians(
+        np.where(far[:, None], centre, mean), np.where(far[:, None, None], narrow, root)
     )
 
 

@@ -28,10 +28,10 @@ def levels(rate):
     return np.where(since > 0, np.exp(-np.multiply.outer(rate, abs(since))), 0.0) @ DOSES[:, 0]
 
 
-def dosed(y, drift=LinearDrift, **options):
+def dosed(y, drift=LinearDrift, zero=float, **options):
     """The error is proportional to the state, which is zero at the first time."""
     rate, error = studies.positive("rate", 1.0), studies.positive("error", 0.5)
-    x = latent_sde("x", drift(-rate), 0.0, EMPTY, TIMES, jumps=DOSES, **options)[:, 0]
+    x = latent_sde("x", drift(-rate), zero(0), EMPTY, TIMES, jumps=DOSES, **options)[:, 0]
     observe("y", dist.Normal(x, error * x), y)
 
 
@@ -40,7 +40,7 @@ def dosed(y, drift=LinearDrift, **options):
     [
         {},
         {"support": constraints.positive},
-        {"drift": lambda rate: lambda x, t: rate * x, "method": "exponential"},
+        {"drift": lambda rate: lambda x, t: rate * x, "method": "exponential", "zero": jnp.array},
     ],
 )
 def test_an_ode_with_proportional_error_has_the_likelihood_of_its_solution(options):
@@ -133,6 +133,16 @@ def test_a_start_that_cannot_leave_its_bound_is_refused_at_once(drift, diffusion
 def test_a_reading_of_a_state_that_is_zero_is_not_blamed_on_the_support():
     with pytest.raises(ValueError, match=r"Site 'y'.*at index \(0,\)(?!.*support)"):
         run(SING(dosed), np.array([0.1, 9.1, 6.6, 5.9, 6.3, 2.1]))
+
+
+@pytest.mark.slow
+def test_phenobarbital_recovers_from_a_clearance_ten_times_too_high(data_dir):
+    sing, data = (
+        SING(studies.phenobarbital, num_particles=0),
+        studies.infants(data_dir / "phenobarb.csv"),
+    )
+    result = run(sing, data, init_params={"clearance": 0.05})
+    assert_allclose(-2 * result.log_evidence, 870.78, atol=0.4)
 
 
 @pytest.mark.slow
