@@ -246,13 +246,14 @@ def report_anomia(_):
 
 def report_stiff(_):
     header("method", "max_step", "worst error, %", "steps")
-    data, longest = regimen(), {}
+    data = regimen()
     for method in ("exponential", "euler"):
-        longest[method], error, steps = fewest_steps(data, method)
-        row(method, f"{longest[method]:.2g}", f"{100 * error:.3f}", steps)
-    fit = timed_run(
-        SING(enzymes, max_step=longest["exponential"]), 0, 200, data, enzyme_readings(data, 20, 0)
-    )
+        max_step, error, steps = fewest_steps(data, method)
+        row(method, f"{max_step:.2g}", f"{100 * error:.3f}", steps)
+    uneven = np.where(data.times[0, :-1] % 12 < 0.5, 0.02, 0.2)
+    error, steps = stepping_error(data, "exponential", uneven)
+    row("exponential", "0.02 after a tablet, else 0.2", f"{100 * error:.3f}", steps)
+    fit = timed_run(SING(enzymes), 0, 200, data, enzyme_readings(data, 20, 0), uneven)
     print()
     fit.result.print_summary()
     print(f"20 subjects in {fit.seconds:.0f} s")
