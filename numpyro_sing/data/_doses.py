@@ -162,7 +162,7 @@ def _lay_out(records: Records, label: object, num_states: int) -> _Subject:
     compartments = np.where(np.isnan(values), 0, records.compartment[latest])
     added = boluses[boluses < len(later)]
     peaks = _readings_at(records, later[added], state[added], num_states)
-    times = _past_boluses(times, jumps.any(1))
+    times = _past_boluses(times, jumps.sum(1) > 0)
     return _Subject(times, values, jumps, forcing, compartments, records.covariates[latest], peaks)
 
 
