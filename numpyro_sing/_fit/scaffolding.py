@@ -215,7 +215,7 @@ def lower_scaffolds(
     """At the start: fit the chains roughly, and let the scaffolds follow them."""
     for _ in range(_FIRST_ROUNDS if problem.layout.scaffolds else 0):
         found = solve(problem, values, chains, ROUGH, RIVAL_STEPS)
-        if not np.isfinite(found.elbo):
+        if not np.isfinite(float(found.elbo)):
             break
         chains = found.chains if not problem.structure.gaussian else chains
         problem, changed, _ = review_scaffolds(problem, values, found.chains, corrected)

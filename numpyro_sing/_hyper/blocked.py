@@ -74,7 +74,7 @@ class Blocked(NamedTuple):
 
     def resumed(self, collapsed: Collapsed, point: Point) -> Blocked:
         known = self._replace(length=np.ones(()))
-        return known if np.isfinite(self.age) else self.measured(collapsed, point)
+        return known if np.isfinite(float(self.age)) else self.measured(collapsed, point)
 
     def _inverse(self, gradient: Numbers, reach: Numbers) -> Inverse:
         each = [(part.places, part.inverse(gradient, reach)) for part in self.parts]

@@ -78,7 +78,7 @@ def reach_optimum(run: Progress) -> Progress:
     state = run.state.replace(relaxation=jnp.ones(()))
     run, collapsed = run._replace(state=state), Collapsed(run.problem, state.centred)
     point = collapsed.at(run.learner.position(state), state.chains, _INNER)
-    if not (np.isfinite(point.value) and np.isfinite(point.gradient).all()):  # type: ignore[arg-type]
+    if not (np.isfinite(point.value) and np.isfinite(np.asarray(point.gradient)).all()):
         return run
     few = state.structure.num_coordinates <= NEWTON_LIMIT
     curvature = blank_estimate(run.problem, point.values).measured(collapsed, point)

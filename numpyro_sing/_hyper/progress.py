@@ -117,7 +117,7 @@ class Progress(NamedTuple):
         names = ", ".join(repr(path.name) for path in structure.paths)
         where = f" in trials {trials}" if structure.groups > 1 else ""
         return self._replace(
-            stalled=bool(np.isfinite(solution.elbo)) and not structure.gaussian,
+            stalled=bool(np.isfinite(float(solution.elbo))) and not structure.gaussian,
             stuck=f"The path {names} is not at an optimum{where}. The model may not be finite for "
             "all states near it, or its noise may be too small for float64.",
         )

@@ -41,7 +41,7 @@ def narrow_chains(
 
 def _usable(solution: Solution) -> bool:
     failed = np.asarray(solution.finished) & ~np.asarray(solution.converged)
-    return bool(np.isfinite(solution.elbo)) and not failed.any()
+    return bool(np.isfinite(float(solution.elbo))) and not failed.any()
 
 
 def _finite_start(

@@ -67,7 +67,7 @@ def path(
     ax = _axes(ax)
     _band(ax, grid, mean, low, high, color, f"{label or 'posterior'}, {100 * probability:g}% band")
     if data is not None:
-        size = float(np.clip(60 / np.sqrt(max(np.isfinite(points).sum(), 1)), 2, 7))
+        size = float(np.clip(60 / np.sqrt(max(int(np.isfinite(points).sum()), 1)), 2, 7))
         ax.plot(when, points, ".", color="0.15", ms=size, mew=0, zorder=1.5, label="data")
     _finish(ax, "time", "" if np.ndim(posterior) == 2 else f"state {state}")
     _legend(ax)

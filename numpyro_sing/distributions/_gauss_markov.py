@@ -156,10 +156,10 @@ class GaussMarkovChain(Distribution):
         if has_tracers(chain):
             if strict:
                 raise RuntimeError("Cannot validate arguments inside jitted code.")
-        elif not np.isfinite(chain.scale).all():
+        elif not np.isfinite(np.asarray(chain.scale)).all():
             subject = "covariances" if self._natural is None else "block-tridiagonal precision"
             raise ValueError(f"GaussMarkovChain's {subject} must be finite and positive definite.")
-        elif not np.isfinite(chain.mean).all():
+        elif not np.isfinite(np.asarray(chain.mean)).all():
             raise ValueError("GaussMarkovChain's mean is not finite; check its arguments for NaN.")
 
     @property

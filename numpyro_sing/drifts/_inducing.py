@@ -26,7 +26,7 @@ def inducing_grid(
         )
     rows = array.reshape(-1, array.shape[-1])
     low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
-    if not np.isfinite([low, high]).all():
+    if not np.isfinite(np.stack([low, high])).all():
         raise ValueError(
             "states has an infinite entry or a coordinate that is all NaN. "
             "Pass finite values that span the region where the drift is to be learned."
