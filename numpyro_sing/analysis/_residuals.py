@@ -24,8 +24,9 @@ from ..distributions import (
     Entries,
     LatentSDE,
     Position,
-    has_quantiles,
+    comes_apart,
     is_normal,
+    log_densities,
     padded_root,
     position_of,
     present,
@@ -65,7 +66,7 @@ def _entries(problem: Problem, values: Values) -> dict[str, Entries]:
         entries = split_entries(site["fn"], site["value"])
         if isinstance(entries.base, LatentSDE):  # a path that was observed whole
             continue
-        if not has_quantiles(entries.base):
+        if not comes_apart(entries.base):
             raise ValueError(
                 f"Site '{name}': a {type(entries.base).__name__} has no quantiles. For residuals, "
                 "observe its components one by one, each given those before."
@@ -90,7 +91,8 @@ def _positions(
     def one(paths: Values, seed: Array) -> dict[str, Position]:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         return {
-            name: position_of(own, key) for name, own in _entries(problem, values | paths).items()
+            name: (log_densities(own, True), *position_of(own, key))
+            for name, own in _entries(problem, values | paths).items()
         }
 
     return jax.vmap(one)(paths, seeds)

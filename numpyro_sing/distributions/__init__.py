@@ -37,7 +37,16 @@ from ._missing import (
     support_can_move,
     unwrap,
 )
-from ._quantiles import Position, has_quantiles, is_normal, position_of, present, standardised
+from ._numbers import (
+    comes_apart,
+    is_normal,
+    log_densities,
+    normal_form,
+    present,
+    standardised,
+    whitener_of,
+)
+from ._quantiles import Position, position_of
 from ._questions import Answers, Question, Undecided, ask
 from ._reparam import LatentSDEReparam
 from ._sde_arguments import (
