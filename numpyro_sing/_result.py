@@ -310,12 +310,14 @@ class SINGResult:
             num_samples: the number of draws.
             inputs: rows for ``future_times``, needed if the model's vary over time; or a function
                 from a dict of one draw's site values to those. With several paths, a dict by name.
+                The columns of a data frame are matched by name to those of the model's.
             forcing: likewise.
             jumps: likewise. The default is none, or the model's if one row stands for all times.
             restarts: likewise, needed if the model flags the times at which its sums restart.
             unit: as in ``time_grid``, for ``future_times`` that are datetimes. It is known if the
                 model was given the times of ``time_grid`` or ``stack_frame`` as they came.
-            origin: likewise.
+            origin: likewise. It and ``future_times`` have a time zone if the fitted times had one,
+                and otherwise none.
 
         Returns:
             Each path as ``(num_samples, *batch, F, D)``, and the sampled hyperparameters of the
@@ -376,13 +378,21 @@ class SINGResult:
         if found.reason is not None:
             print(f"Reason: {found.reason}")
 
-    def frozen_model(self, exclude: Iterable[str] = ()) -> Callable[..., Any]:
+    def frozen_model(
+        self, exclude: Iterable[str] = (), *, new_effects: bool = False
+    ) -> Callable[..., Any]:
         """The model with its hyperparameters and GP drifts held at their fitted values.
 
-        ``SING(result.frozen_model())`` infers the paths of new trials. Sites in ``exclude``, such
-        as per-trial parameters, are inferred anew.
+        ``SING(result.frozen_model())`` infers the paths of new trials, and their evidence. That
+        leaves out factors which read only frozen values, such as a penalty on weights.
+
+        Args:
+            exclude: sites to infer anew.
+            new_effects: infer anew the random effects too: all sites, sampled or ``param``, that
+                have a value for each trial. Without it, trials take the fitted trials' values in
+                order, with a warning if the data are not the fitted ones.
         """
-        return frozen_model(self._fit, exclude)
+        return frozen_model(self._fit, exclude, new_effects)
 
     def gridded_model(self) -> Callable[..., Any]:
         """The model on the grids and inducing points that SING chose, for the same times.

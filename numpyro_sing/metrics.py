@@ -1,8 +1,9 @@
-"""Measures of inferred paths, drifts and rates. They return NumPy values, in float64."""
+"""Measures of inferred paths, drifts, rates and predictions. They return NumPy float64 values."""
 
 from .analysis import (
     affine_alignment,
     bits_per_spike,
+    crps,
     dynamics_rmse,
     fixed_points,
     forward_r2,
@@ -12,6 +13,7 @@ from .analysis import (
 __all__ = [
     "affine_alignment",
     "bits_per_spike",
+    "crps",
     "dynamics_rmse",
     "fixed_points",
     "forward_r2",

@@ -36,7 +36,7 @@ def gridded_model(fit: Fit) -> Callable[..., object]:
     return _checked(fit, model, "gridded_model")
 
 
-def frozen_model(fit: Fit, exclude: Iterable[str]) -> Callable[..., object]:
+def frozen_model(fit: Fit, exclude: Iterable[str], new_effects: bool) -> Callable[..., object]:
     with float64():
         values = jax.device_get(fit.values)
         for name, (mean, _) in fit.drifts.items():

@@ -9,8 +9,9 @@ from ._filtered import Filtered, filtered
 from ._fixed_points import fixed_points
 from ._forecast import draw_forecast
 from ._forward import forward_r2
-from ._metrics import affine_alignment, bits_per_spike, dynamics_rmse, latents_rmse
+from ._metrics import affine_alignment, bits_per_spike, crps, dynamics_rmse, latents_rmse
 from ._plots import elbo, forecast, path
+from ._predictive_plots import predictive_check
 from ._profile import Profile, profile
 from ._residual_plots import residuals
 from ._residuals import quantile_residuals

@@ -1,4 +1,4 @@
-"""Errors of inferred paths, drifts and rates against known ones."""
+"""Errors of inferred paths, drifts, rates and predictions against known ones."""
 
 import dataclasses
 from collections.abc import Callable
@@ -173,6 +173,38 @@ def bits_per_spike(rates: Data, counts: Data) -> float:
         for own in (rates[seen], means[seen])
     )
     return float((model - flat) / spikes / np.log(2))
+
+
+def crps(draws: Data, y: Data) -> np.ndarray:
+    """The continuous ranked probability score of each entry of ``y``; lower is better.
+
+    It is ``E|X - y| - E|X - X'| / 2`` for independent ``X`` and ``X'`` from the draws' own
+    distribution, in the units of ``y``. For one draw it is the absolute error. On average it
+    exceeds the score of the distribution behind ``S`` draws by ``E|X - X'| / 2S``.
+
+    Args:
+        draws: ``(S, *y.shape)``, such as a site of ``result.predict``.
+        y: the data, continuous or counts. The score is NaN where they are.
+    """
+    if isinstance(draws, dict):
+        raise ValueError(f"Pass the draws of one site, not a dict; it has {list(draws)}.")
+    draws, y = _float64(draws, "draws"), _float64(y, "y")
+    if not draws.ndim or not len(draws) or draws.shape[1:] != y.shape:
+        raise ValueError(
+            f"draws has shape {draws.shape} and y {y.shape}. Give draws the shape of y after a "
+            "first axis of one or more samples: (S, *y.shape)."
+        )
+    seen, scores = ~np.isnan(y), np.full(y.shape, np.nan)
+    for name, values in (("draws", draws[:, seen]), ("y", y[seen])):
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"{name} is not finite everywhere that y has a value. Put NaN in y to leave an "
+                "entry out."
+            )
+    errors = np.sort(draws[:, seen] - y[seen], axis=0)
+    levels = (np.arange(len(draws))[:, None] + 0.5) / len(draws)
+    scores[seen] = 2 * np.mean(errors * ((errors > 0) - levels), axis=0)  # the quantile losses
+    return scores
 
 
 def _shape_error(means: np.ndarray, truth: np.ndarray) -> ValueError:

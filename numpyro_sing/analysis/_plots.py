@@ -67,7 +67,7 @@ def path(
     ax = _axes(ax)
     _band(ax, grid, mean, low, high, color, f"{label or 'posterior'}, {100 * probability:g}% band")
     if data is not None:
-        size = float(np.clip(60 / np.sqrt(max(int(np.isfinite(points).sum()), 1)), 2, 7))
+        size = _point_size(int(np.isfinite(points).sum()))
         ax.plot(when, points, ".", color="0.15", ms=size, mew=0, zorder=1.5, label="data")
     _finish(ax, "time", "" if np.ndim(posterior) == 2 else f"state {state}")
     _legend(ax)
@@ -167,11 +167,15 @@ def _padding(values: np.ndarray, batched: bool) -> np.ndarray:
     return np.logical_and.accumulate(repeats[::-1])[::-1]
 
 
-def _times(times: Any, trial: _Trial, what: str) -> np.ndarray:
+def _times(times: Data, trial: _Trial, what: str) -> np.ndarray:
+    return _series(_read_times(times, what), trial, what)
+
+
+def _read_times(times: Any, what: str) -> np.ndarray:
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
         times = getattr(times, "dt", times).tz_convert(None)
     is_date = getattr(getattr(times, "dtype", None), "kind", "") == "M"
-    return _series(np.asarray(times) if is_date else _float64(times, what), trial, what)
+    return np.asarray(times) if is_date else _float64(times, what)
 
 
 def _series(values: np.ndarray, trial: _Trial, what: str) -> np.ndarray:
@@ -212,11 +216,19 @@ def _band(ax: "Axes", x: Any, mean: Any, low: Any, high: Any, color: Any, label:
     (line,) = ax.plot(x, mean, color=color, linewidth=1.5, label=label)
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.margins(x=0.01)
+    _show_dates(ax, x)
+    return line.get_color()
+
+
+def _point_size(count: int) -> float:
+    return float(np.clip(60 / np.sqrt(max(count, 1)), 2, 7))
+
+
+def _show_dates(ax: "Axes", x: np.ndarray) -> None:
     if x.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
 
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    return line.get_color()
 
 
 def _finish(ax: "Axes", xlabel: str, ylabel: str) -> None:

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import ndtri
 
 from ..data import Data
-from ._plots import _axes
+from ._plots import _axes, _point_size
 from ._states import _float64
 
 _LAGS = 20
@@ -71,7 +71,7 @@ def residuals(
         axes = figure.subplots(1, 3, width_ratios=[2, 1, 1])
     series, quantiles, lags = panels = np.ravel(axes)
     seen, grey = np.isfinite(rows), {"color": "0.9", "linewidth": 0, "zorder": 0}
-    size = float(np.clip(60 / np.sqrt(seen.sum()), 2, 7))
+    size = _point_size(int(seen.sum()))
     series.axhspan(-_BAND, _BAND, **grey)
     series.plot(when[seen], rows[seen], ".", ms=size, mew=0)
     series.set(xlabel="time", ylabel="residual")
