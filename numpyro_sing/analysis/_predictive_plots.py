@@ -22,8 +22,8 @@ _LEAST_SHARE = 1 / 3  # of the mean count, in any bin, so that a stray time gets
 
 def _observed(
     times: Data, draws: Data, y: Data, output: int | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    """Times ``(n,)``, draws ``(S, n)`` and data ``(n,)``, and whether they are of one series."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Times ``(n,)``, draws ``(S, n)`` and data ``(n,)``, and the number of series with data."""
     if isinstance(draws, dict):
         raise ValueError(f"Pass the draws of one site, not a dict; it has {list(draws)}.")
     when, simulated, data = _read_times(times, "times"), _float64(draws, "draws"), _float64(y, "y")
@@ -56,11 +56,15 @@ def _observed(
                 f"{name} is not finite everywhere that y has a value. Put NaN in y to leave an "
                 "entry out."
             )
-    return *found, bool(seen.any(-1).sum() == 1)
+    return *found, int(seen.any(-1).sum())
 
 
-def _cut_at_gaps(times: np.ndarray, most: int) -> np.ndarray:
-    """The first time of each bin. A cut goes where a gap is wide and has many values each side."""
+def _cut_at_gaps(times: np.ndarray, most: int, series: int) -> np.ndarray:
+    """The first time of each bin. A cut goes where a gap is wide and has many values each side.
+
+    A nominal time stays whole: a cluster of at most one value a series, whose scatter about its
+    middle is less than the gaps around it.
+    """
     ordered, starts = np.sort(times), np.array([0, len(times)])
     least = max(_LEAST_SHARE * len(times) / most, 1)
     places = np.flatnonzero(np.diff(ordered)) + 1
@@ -69,21 +73,25 @@ def _cut_at_gaps(times: np.ndarray, most: int) -> np.ndarray:
         after = np.searchsorted(starts, places)
         left, right = places - starts[after - 1], starts[after] - places
         worth = gaps * left * right / (left + right) * (np.minimum(left, right) >= least)
+        first, last = ordered[starts[:-1]], ordered[starts[1:] - 1]
+        around = np.concatenate([[np.inf], first[1:] - last[:-1], [np.inf]])
+        is_nominal = ((last - first) / 2 < np.minimum(around[:-1], around[1:])) & (len(first) > 1)
+        worth[(is_nominal & (np.diff(starts) <= series))[after - 1]] = 0
         if not worth.any():
             break
         starts = np.sort(np.append(starts, places[worth.argmax()]))
     return ordered[starts[:-1]]
 
 
-def _bin_numbers(when: np.ndarray, bins: int | Data | None, is_one_series: bool) -> np.ndarray:
+def _bin_numbers(when: np.ndarray, bins: int | Data | None, series: int) -> np.ndarray:
     """The bin of each time, or -1 outside the edges."""
-    if bins is None and is_one_series:
+    if bins is None and series == 1:
         return np.unique(when, return_inverse=True)[1]
     if bins is None:
         bins = int(np.clip(len(when) // _USUAL_COUNT, _FEWEST_BINS, _MOST_BINS))
     if isinstance(bins, int | np.integer) and bins > 0:
         elapsed = (when - when.min()).astype(float)
-        return np.searchsorted(_cut_at_gaps(elapsed, int(bins)), elapsed, "right") - 1
+        return np.searchsorted(_cut_at_gaps(elapsed, int(bins), series), elapsed, "right") - 1
     edges = _read_times(bins, "bins")
     is_row = edges.ndim == 1 and len(edges) > 1 and edges.dtype.kind == when.dtype.kind
     if not is_row or not np.all(edges[1:] > edges[:-1]):
@@ -121,7 +129,7 @@ def predictive_check(
         bins: the most bins, which are cut at wide gaps between times; or their edges, outside
             which data are left out. The default is 3 to 12, of about 15 values or more. A single
             series has by default a bin for each time, and so is shown over its predictive band.
-        percentiles: each from 0 to 100.
+        percentiles: each from 0 to 100. They coincide where every bin has one value.
         probability: the share of the simulated data sets inside each band.
         output: the index in the last axis, if ``y`` is ``(*batch, T, outputs)``.
         show_data: whether to show each value as a point.
@@ -134,8 +142,8 @@ def predictive_check(
         raise ValueError(
             f"percentiles is {percentiles!r}. Pass percentages from 0 to 100, such as (5, 50, 95)."
         )
-    when, simulated, data, is_one_series = _observed(times, draws, y, output)
-    numbers = _bin_numbers(when, bins, is_one_series)
+    when, simulated, data, series = _observed(times, draws, y, output)
+    numbers = _bin_numbers(when, bins, series)
     members = [np.flatnonzero(numbers == number) for number in np.unique(numbers[numbers >= 0])]
     is_pooled = max(map(len, members)) > 1
     levels = levels if is_pooled else np.array([50.0])  # a lone value is all its percentiles
@@ -145,13 +153,13 @@ def predictive_check(
     low, high = np.quantile(each, [(1 - probability) / 2, (1 + probability) / 2], axis=1)
 
     ax, band = _axes(ax), f"{100 * probability:g}% band"
-    outer = ", ".join(f"{level:g}" for level in levels if level != 50)
+    outer = " and ".join(f"{level:g}" for level in levels if level != 50)
     for is_median, color, style in ((True, "C3", "-"), (False, "C0", "--")):
         name = "median" if is_median else f"percentiles {outer}"
         name, color = (f" {name}", color) if is_pooled else ("", "C0")
         for order, i in enumerate(np.flatnonzero((levels == 50) == is_median)):
             hidden = "_" * bool(order)  # from the legend
-            shade = f"{hidden}simulated{name}, {band}"
+            shade = f"{hidden}simulated{name} ({band})"
             if len(centres) > 1:
                 ax.fill_between(
                     centres, low[i], high[i], color=color, alpha=0.25, lw=0, label=shade

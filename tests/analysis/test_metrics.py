@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import poisson
+from scipy.stats import norm, poisson
 
 from numpyro_sing import metrics
 
@@ -80,3 +80,36 @@ def test_bits_per_spike_is_a_ratio_of_poisson_likelihoods():
 def test_bits_per_spike_refuses(rates, counts, message):
     with pytest.raises(ValueError, match=message):
         metrics.bits_per_spike(rates, counts)
+
+
+def test_crps_of_a_normal_is_its_closed_form():
+    mean, sd = np.array([[0.0], [1e6]]), np.array([0.5, 2.0, 1.0])
+    z = np.array([[0.0, -1.3, np.nan], [4.0, 0.2, 1.0]])
+    quantiles = norm.ppf(np.random.default_rng(0).permutation(np.arange(0.5, 20_000)) / 20_000)
+    draws = mean + sd * quantiles[:, None, None]
+    draws[0, 0, 2] = np.nan
+    exact = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+    np.testing.assert_allclose(metrics.crps(draws, mean + sd * z), exact, rtol=1e-4)
+
+
+def test_crps_of_counts_is_the_squared_distance_between_distribution_functions():
+    draws, y = np.random.default_rng(0).poisson(3, (25, 4)), np.array([0, 3, 4, 20])
+    k = np.arange(30)[:, None]
+    exact = np.sum(((draws[:, None] <= k).mean(0) - (y <= k)) ** 2, 0)
+    np.testing.assert_allclose(metrics.crps(jnp.asarray(draws), y), exact)
+    assert metrics.crps([2], 5) == 3
+
+
+@pytest.mark.parametrize(
+    ("draws", "y", "message"),
+    [
+        (np.zeros((5, 3, 1)), np.zeros(3), r"shape \(5, 3, 1\) and y \(3,\)"),
+        (np.zeros(3), np.zeros(3), "first axis"),
+        (np.zeros((0, 3)), np.zeros(3), "one or more samples"),
+        ({"y": np.zeros((5, 3))}, np.zeros(3), "one site"),
+        ([[0.0], [np.nan]], [1.0], "draws is not finite"),
+    ],
+)
+def test_crps_refuses(draws, y, message):
+    with pytest.raises(ValueError, match=message):
+        metrics.crps(draws, y)
