@@ -11,22 +11,7 @@ import numpy as np
 from ._arrays import _DATETIMES, as_array
 from ._marks import Clock, find_clocks
 from ._units import elapsed, is_calendar, read_unit, text_in_unit
-
-
-def on_clock(value: Any, what: str, known: Sequence[Clock], unit: str | None, origin: Any) -> Any:
-    """Datetimes as numbers on the one ``known`` clock, or on that given; numbers as they are."""
-    if _as_temporal(value, what) is None:
-        return value
-    if len(known) == 1:
-        origin = known[0].origin if origin is None else origin
-        unit = known[0].unit if unit is None else unit
-    if origin is None or unit is None:
-        raise ValueError(
-            f"{what} holds datetimes or timedeltas, and the clock of the fitted times is not "
-            "known. Pass unit= and origin=, as time_grid had them; its default origin is the "
-            "earliest time."
-        )
-    return _numeric_times(value, what, unit, origin)[0]
+from ._zones import zone_of
 
 
 def _numeric_times(
@@ -75,7 +60,7 @@ def _counted(
             )
         stamps = local
     start = stamps.min() if origin is None else _origin(origin, stamps, is_calendar(code))
-    return elapsed(stamps, np.asarray(start), code, what), Clock(start, code)
+    return elapsed(stamps, np.asarray(start), code, what), Clock(start, code, zone_of(value))
 
 
 def _rises(stamps: np.ndarray) -> np.ndarray:

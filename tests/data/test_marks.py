@@ -19,6 +19,6 @@ def test_a_grid_with_added_points_is_found_whole_or_reshaped(observed, unit):
 
 def test_arithmetic_in_place_wipes_the_marks():
     times, _ = time_grid(DAYS, 1, unit="D")
-    assert find_clocks([times[1:]]) == ((DAYS[0], "D"),)
+    assert find_clocks([times[1:]]) == ((DAYS[0], "D", None),)
     times /= 7
     assert find_clocks([times]) == () and padded_grids([times]) == []
