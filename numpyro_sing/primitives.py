@@ -81,7 +81,8 @@ def latent_sde(
         times: increasing, ``(T,)`` or ``(*batch, T)``. They may repeat, as in a table, if
             ``lengths``, ``jumps`` or ``max_step`` is given.
         inputs: an array, or pytree of arrays, that broadcasts to ``(*batch, T, k)``. Callables then
-            get its row at the start of each step as a third argument.
+            get its row at the start of each step as a third argument. A data frame counts as an
+            array, and its column names are kept for ``result.forecast``.
         forcing: added to the drift and held over each step; broadcasts to ``(*batch, T, D)``.
         lengths: ``(*batch,)``, the true lengths of padded trials.
         method: ``"exact"``, the default for a ``LinearDrift`` whose diffusion is constant in each

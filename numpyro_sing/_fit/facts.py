@@ -9,7 +9,7 @@ import jax
 
 from .._jax import compiled
 from .._model import Problem, Values, read
-from ..distributions import grid_site, kept_points
+from ..distributions import Columns, grid_site, kept_points, row_columns
 
 
 @jax.tree_util.register_static
@@ -19,12 +19,21 @@ class Method:
 
     name: str
     has_gp: bool
+    has_sums: bool
     may_be_map: bool  # nothing stands in the way of ``method="discrete"``
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class RowColumns:
+    """The columns of a site's inputs, forcing and jumps."""
+
+    by_label: tuple[tuple[str, Columns], ...]
 
 
 @compiled(brief=True)
 def describe(problem: Problem, values: Values) -> dict[str, Any]:
-    """By site: times, bounds and steps. By path: real points and known first states.
+    """By site: times, bounds, steps and columns. By path: real points and known first states.
 
     GPs are at zero.
     """
@@ -40,9 +49,15 @@ def describe(problem: Problem, values: Values) -> dict[str, Any]:
             if own is not None and name.endswith(grid_site(""))
         },
         "methods": {
-            name: Method(sde.method, sde.gp is not None, sde.bounds is None and kept[name] is None)
+            name: Method(
+                sde.method,
+                sde.gp is not None,
+                bool(sde.sums),
+                sde.bounds is None and kept[name] is None,
+            )
             for name, sde in parts.items()
         },
+        "columns": {name: RowColumns(row_columns(reading.sites[name]["fn"])) for name in parts},
         "valid": {name: sde.real_points for name, sde in sdes.items()},
         "known": {
             name: sdes[name].known_first() for name in sdes if name in problem.layout.scaffolds

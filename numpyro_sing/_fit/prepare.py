@@ -44,7 +44,7 @@ from .._model import (
 )
 from .._particles import check_particles
 from .._warnings import SINGWarning, warn
-from ..data import TooLargeError, padded_grids
+from ..data import TooLargeError, column_names, padded_grids
 from ..distributions import has_repeats, warn_of_restarts
 from .choosing import paths_to_join, refuse_minibatched_grids, with_first_grids, with_stand_ins
 from .given import given_paths, shown_name
@@ -132,8 +132,13 @@ def _survey(
     if not earlier and not choices.joined and (joined := paths_to_join(problem, found)):
         problem = binder.bind(arguments, choices.replace(joined=joined), anew=False)
         found = survey(problem, key, given, inferred=inferred)
+    leaves = zip(arguments.tree.flatten_up_to((args, kwargs)), arguments.leaves, strict=True)
     structure = dataclasses.replace(
-        found.structure, cautions=cautions, passing=binder.passing, source=problem.program.identity
+        found.structure,
+        cautions=cautions,
+        passing=binder.passing,
+        source=problem.program.identity,
+        headers=tuple(column_names(leaf) for leaf, passed in leaves if passed is TRACED),
     )
     return problem, found._replace(structure=structure), arguments
 
@@ -143,6 +148,14 @@ def _check_restarts(found: Survey, grids: list[np.ndarray]) -> None:
     for name, times in jax.device_get(found.facts["sums"]).items():
         if any(np.isin(grid[np.isfinite(grid)], times).all() for grid in grids):
             warn_of_restarts(shown_name(found.structure.choices, name))
+
+
+def _run_data_checks(problem: Problem, values: Values) -> None:
+    """Those that a frozen model leaves with its paths, since it sees only traced data."""
+    statements = problem.program.traces[0].statements.values()
+    for check in dict.fromkeys(own.facts.get("data_check") for own in statements):
+        if callable(check):
+            check(problem, values)
 
 
 def centres(prepared: Prepared, trials: slice | np.ndarray = slice(None)) -> dict[str, np.ndarray]:
@@ -273,6 +286,7 @@ def prepare(
     _check_restarts(found, padded_grids(arguments.given))
     for caution in found.structure.cautions:
         warn(caution, SINGWarning)
+    _run_data_checks(problem.replace(structure=found.structure), found.values)
     for name in () if caller_in_float64() else found.structure.redrawn[:1]:
         warn(
             f"Site '{name}' reads random numbers from a fixed key. SING works in float64, where "

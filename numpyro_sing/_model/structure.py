@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 
+from ..data import Names
 from .choices import Choices, Member
 
 
@@ -152,6 +153,7 @@ class Structure:
     passing: Passing = Passing.TRACED
     source: int = 0  # the identity of the program that was read
     consulted: tuple[int, ...] = ()  # the arguments whose values decide what the terms read
+    headers: tuple[Names | None, ...] = ()  # the traced arguments' columns, if they had names
     num_data: int = 0  # the traced arguments, among which ``consulted`` counts
     imputed: tuple[str, ...] = ()  # unread sites of ``obs_mask``, which integrate to one
     guards: Guard = Guard.NONE

@@ -25,7 +25,9 @@ from ..distributions import (
     read_inputs,
     read_restarts,
 )
+from ._covariates import Expected, matched, with_traced_names
 
+_ARGUMENTS = "inputs", "forcing", "jumps", "restarts"
 _UNEVEN = 0.5  # of a step: months differ by less, and a time that is skipped by more
 _MOST_REFINEMENT = 8  # steps this much shorter than accurate ones gain nothing
 
@@ -92,13 +94,13 @@ def _grid(
         _check_spacing(path.name, np.diff(times)[valid[..., 1:]], gaps)
     elif path.kind != PathKind.EXACT and not valid[..., 1:].any():
         raise ValueError(
-            f"Site '{path.name}' was fitted at a single time, so there is no Euler step to go on "
+            f"Site '{path.name}' was fitted at a single time, so there is no step length to go on "
             "with. Fit it on a grid of at least two times."
         )
     longest = np.inf if errors is None else _step(errors)
     counts = np.maximum(np.ceil(gaps / longest * (1 - 1e-6)), 1)
     most = counts.reshape(-1, counts.shape[-1]).max(0)
-    what = f"Site '{path.name}': a forecast of {most.sum():.3g} Euler steps"
+    what = f"Site '{path.name}': a forecast of {most.sum():.3g} steps"
     require_memory(64.0 * most.sum() * last.size * path.dim, what, "Forecast less far ahead.")
     row = np.repeat(np.arange(len(most)), most.astype(int))
     within = np.concatenate([np.arange(count) for count in most])
@@ -173,11 +175,12 @@ class _Continuation:
     grids: dict[str, _Grid]
     names: dict[str, str]  # by which the user knows each site
     given: tuple[dict[str, Any], ...]  # inputs, forcing, jumps and restarts
+    expected: dict[str, Expected]
 
     @functools.cached_property
     def _identity(self) -> tuple[Any, ...]:
         """Equal continuations share their compiled code."""
-        form = str(jax.tree.structure((self.grids, self.given))), str(self.names)
+        form = str(jax.tree.structure((self.grids, self.given))), str(self.expected)
         functions = [leaf for leaf in jax.tree.leaves(self.given) if callable(leaf)]
         return *form, *functions, digest(contents([self.grids, self.given]))
 
@@ -189,8 +192,10 @@ class _Continuation:
 
     def _steps(self, site: str, sde: Dynamics, values: Values) -> Steps:
         name, grid, dim = self.names[site], self.grids[site], sde.event_shape[1]
-        each = (own.get(name) for own in self.given)
-        inputs, forcing, jumps, restarts = (f(values) if callable(f) else f for f in each)
+        each = zip(_ARGUMENTS, (own.get(name) for own in self.given), strict=True)
+        inputs, forcing, jumps, restarts = (
+            matched(self.expected[site], what, f(values)) if callable(f) else f for what, f in each
+        )
         try:
             inputs, forcing = read_inputs(inputs, forcing, len(grid.keep), dim)
             jumps = read_amounts(jumps, "jumps", len(grid.keep), dim)
@@ -239,18 +244,18 @@ def draw_forecast(fit: Fit, key: Array, future_times: Data, count: int, *given: 
 
     def by_path(value: PyTree, what: str) -> dict[str, Any]:
         if isinstance(value, dict) and value and set(value) <= set(names.values()):
-            return value
+            return dict(value)
         if value is not None and len(names) > 1:
             raise ValueError(
                 f"The model has several paths, so `{what}` must be a dict by their names."
             )
         return dict.fromkeys(names.values(), value)
 
-    given = tuple(map(by_path, given, ("inputs", "forcing", "jumps", "restarts")))
+    given = tuple(map(by_path, given, _ARGUMENTS))
     batch = structure.all_batches()[0]
     chains = jax.tree.map(lambda a: a[next(iter(batch.values()), slice(None))], fit.chains)
-    errors, grids = step_errors(fit.problem, fit.values | batch, chains), {}
-    for path, (site, _, driven) in members:
+    errors, grids, expected = step_errors(fit.problem, fit.values | batch, chains), {}, {}
+    for path, (site, dim, driven) in members:
         own = (
             facts["times"][site],
             facts["valid"][path.name],
@@ -265,7 +270,12 @@ def draw_forecast(fit: Fit, key: Array, future_times: Data, count: int, *given: 
                 f"`inputs` or `forcing`, and forecast with inputs={{'{name}': lambda sites: ...}} "
                 "or the same for `forcing`."
             )
-    draws = draw(fit, key, count, _Continuation(grids, names, given))
+        form = Expected(name, dict(facts["columns"][site].by_label), dim, len(grids[site].keep))
+        expected[site] = with_traced_names(fit, site, form, [g.get(name) for g in given[:3]])
+        for what, rows in zip(_ARGUMENTS, given, strict=True):
+            if not callable(rows.get(name)):
+                rows[name] = matched(expected[site], what, rows.get(name))
+    draws = draw(fit, key, count, _Continuation(grids, names, given, expected))
     for name in names.values():
         if lost := int(np.sum(~np.isfinite(draws[name]).reshape(count, -1).all(1))):
             warn(

@@ -24,6 +24,7 @@ from ._latent_sde import (
     dynamics_of,
     is_mapped,
     kept_points,
+    row_columns,
     with_cuts,
     with_dynamics,
 )
@@ -50,14 +51,17 @@ from ._quantiles import Position, position_of
 from ._questions import Answers, Question, Undecided, ask
 from ._reparam import LatentSDEReparam
 from ._sde_arguments import (
+    Columns,
     Steps,
     check_lengths,
     check_steps,
+    is_one_array,
     read_amounts,
     read_inputs,
     read_observed,
     read_restarts,
     read_times,
+    rows_by_label,
     warn_of_restarts,
 )
 from ._support import hold_last, is_real

@@ -27,12 +27,14 @@ from ._fields import traced_field
 from ._first_state import first_log_prob, split_first
 from ._questions import Undecided
 from ._sde_arguments import (
+    Columns,
     Schedule,
     Steps,
     broadcast_batch,
     check_drift_shape,
     check_noise_shape,
     read_amounts,
+    read_columns,
     read_initial,
     read_inputs,
     read_restarts,
@@ -208,7 +210,7 @@ class LatentSDE(Distribution):
 
     arg_constraints: dict[str, Constraint] = {}
     pytree_data_fields = ("_dynamics",)
-    pytree_aux_fields = ("_times_rank", "_kept", "_provisional")
+    pytree_aux_fields = ("_times_rank", "_kept", "_provisional", "_columns")
 
     drift, diffusion, initial, times, method = (
         property(operator.attrgetter(f"_dynamics.{name}"))
@@ -257,6 +259,7 @@ class LatentSDE(Distribution):
             read_restarts(restarts, sums, size),
         )
         self._kept, self._provisional = None, False
+        self._columns = read_columns(schedule, inputs, forcing, jumps)
         usual = {
             f"usual_{name}": rows
             if rows is not None and rows.shape[-2] < max(size, least)
@@ -399,6 +402,11 @@ def scored_dynamics(distribution: LatentSDE) -> Dynamics:
 def kept_points(distribution: LatentSDE) -> np.ndarray | None:
     """The grid point of each time that was given, if there was a ``max_step``."""
     return None if distribution._kept is None else distribution._kept.array
+
+
+def row_columns(distribution: LatentSDE) -> tuple[tuple[str, Columns], ...]:
+    """The columns of its inputs, forcing and jumps, under the labels of ``rows_by_label``."""
+    return distribution._columns
 
 
 def with_dynamics(distribution: LatentSDE, sde: Dynamics, provisional: bool = False) -> LatentSDE:

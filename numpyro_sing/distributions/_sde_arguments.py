@@ -15,7 +15,7 @@ from numpyro.util import not_jax_tracer
 
 from .._warnings import SINGWarning, warn
 from ..chain import previous
-from ..data import Data, as_array, is_array_like, require_memory
+from ..data import Data, Names, as_array, column_names, is_array_like, require_memory
 from ._support import hold_last
 
 
@@ -52,6 +52,13 @@ class Schedule(NamedTuple):
         if self.lengths is None:
             return None
         return jnp.arange(self.dt.shape[-1]) < self.lengths[..., None]
+
+
+class Columns(NamedTuple):
+    """The last axis of an array of ``inputs``, ``forcing`` or ``jumps``."""
+
+    names: Names | None  # if it was a data frame
+    width: int
 
 
 def read_initial(initial: object) -> Distribution:
@@ -151,7 +158,7 @@ def _over_time(value: object, what: str, size: int) -> Array:
     return array
 
 
-def _is_one_array(value: object) -> bool:
+def is_one_array(value: object) -> bool:
     if isinstance(value, list) and any(hasattr(item, "shape") for item in value):
         return False
     return is_array_like(value)
@@ -202,8 +209,27 @@ def warn_of_restarts(site: str) -> None:
 
 def read_inputs(inputs: PyTree, forcing: Any, size: int, dim: int) -> tuple[Any, Array | None]:
     """Bring every leaf to shape ``(..., T, k)``, or ``(..., 1, k)`` if it is constant in time."""
-    inputs = jax.tree.map(lambda v: _over_time(v, "`inputs`", size), inputs, is_leaf=_is_one_array)
+    inputs = jax.tree.map(lambda v: _over_time(v, "`inputs`", size), inputs, is_leaf=is_one_array)
     return inputs, read_amounts(forcing, "forcing", size, dim)
+
+
+def rows_by_label(inputs: PyTree, forcing: Data | None, jumps: Data | None) -> dict[str, Data]:
+    """Each of their arrays, under a label such as ``"forcing"`` or ``"inputs['dose']"``."""
+    leaves = jax.tree.leaves_with_path(inputs, is_leaf=is_one_array)
+    found = {f"inputs{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+    amounts = {"forcing": forcing, "jumps": jumps}
+    return found | {label: rows for label, rows in amounts.items() if rows is not None}
+
+
+def read_columns(
+    schedule: Schedule, inputs: PyTree, forcing: Data | None, jumps: Data | None
+) -> tuple[tuple[str, Columns], ...]:
+    """Of each array in ``schedule``, by label, from the arguments that it was made of."""
+    given, found = rows_by_label(inputs, forcing, jumps), []
+    for label, rows in rows_by_label(schedule.inputs, schedule.forcing, schedule.jumps).items():
+        names, width = column_names(given[label]), np.shape(rows)[-1]
+        found.append((label, Columns(names if names and len(names) == width else None, width)))
+    return tuple(found)
 
 
 def read_sums(accumulate: int | Sequence[int] | None, dim: int) -> tuple[int, ...]:
