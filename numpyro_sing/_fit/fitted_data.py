@@ -54,6 +54,44 @@ def _equal(given: Array, fitted: Array) -> Array | bool:
     return jnp.where(seen, close, jnp.isnan(given)).all()
 
 
+def has_same_observations(fitted: Problem, values: Values, other: Problem, start: Values) -> bool:
+    """Whether ``other`` observes what ``fitted`` does, at the sites that they share."""
+
+    def observations(problem: Problem, values: Values) -> Values:
+        batch = problem.structure.minibatch
+        whole = {} if batch is None else {batch.plate: np.arange(batch.total)}
+        return {n: s["value"] for n, s in observed_data(read(problem, values | whole)).items()}
+
+    own, given = observations(fitted, values), observations(other, start)
+    shared = own.keys() & given.keys()
+    return bool(shared) and all(_equal(given[name], own[name]) for name in shared)
+
+
+def compare_arguments(
+    problem: Problem, values: Values, args: tuple, kwargs: dict
+) -> dict[str, Array] | None:
+    """By site, whether they give the fitted data. ``None`` if the model cannot take them."""
+    arguments, program = split_arguments(args, kwargs, problem.structure.passing), problem.program
+    try:
+        trace = record(program.model, arguments, program.choices, whole=True, only=values)
+    except Exception:
+        return None
+    other = Program((trace,), program.choices)
+
+    def compare(data: list[Array], fitted: Problem, values: Values) -> dict[str, Array]:
+        own_shapes, own = _data(fitted, values)
+        try:
+            shapes, given = _data(Problem(other, data), values)
+        except ValueError:  # the fitted grids or values have other shapes than these need
+            return dict.fromkeys(own_shapes, jnp.array(False))
+        same = {name: [a.shape == (shapes | own_shapes)[name].shape] for name, a in shapes.items()}
+        for name in given.keys() & own.keys():
+            same[name] = [*same.get(name, ()), *map(_equal, given[name], own[name])]
+        return {name: jnp.array(flags).all() for name, flags in same.items()}
+
+    return jax.jit(compare)(arguments.data, problem, values)
+
+
 def check_arguments(fit: Fit, args: tuple, kwargs: dict) -> None:
     """Observations may be left out, and covariates changed. Paths must be the fitted ones."""
     traced = has_tracers((args, kwargs))
@@ -62,28 +100,9 @@ def check_arguments(fit: Fit, args: tuple, kwargs: dict) -> None:
         mark = digest([*contents([args, kwargs]), fit.problem.program.verdict])
         if not traced and mark in _CHECKED.setdefault(fit, set()):
             return
-        arguments = split_arguments(args, kwargs, fit.state.structure.passing)
-        program, values = fit.problem.program, fit.values | fit.whole
-        try:
-            trace = record(program.model, arguments, program.choices, whole=True, only=values)
-        except Exception:  # the model cannot take these arguments, so they ask for nothing
+        found = compare_arguments(fit.problem, fit.values | fit.whole, args, kwargs)
+        if found is None:  # such arguments ask for nothing
             return
-        other = Program((trace,), program.choices)
-
-        def compare(data: list[Array], fitted: Problem, values: Values) -> dict[str, Array]:
-            own_shapes, own = _data(fitted, values)
-            try:
-                shapes, given = _data(Problem(other, data), values)
-            except ValueError:  # the fitted grids or values have other shapes than these need
-                return dict.fromkeys(own_shapes, jnp.array(False))
-            same = {
-                name: [a.shape == (shapes | own_shapes)[name].shape] for name, a in shapes.items()
-            }
-            for name in given.keys() & own.keys():
-                same[name] = [*same.get(name, ()), *map(_equal, given[name], own[name])]
-            return {name: jnp.array(flags).all() for name, flags in same.items()}
-
-        found = jax.jit(compare)(arguments.data, fit.problem, values)
         for name, same in found.items():
             require(same, f"Site '{name}' was fitted with other data, times or inputs. {_REMEDY}")
         if not traced:

@@ -15,7 +15,7 @@ from .coordinates import (
     unflatten,
 )
 from .drives import as_members
-from .effects import at_effects, find_effects, stack_effects, with_effects
+from .effects import at_effects, find_effects, is_read_by_trial, stack_effects, with_effects
 from .exact_readings import misses, widths_of
 from .failure import NotFinite, explain, support_hint
 from .locality import locate, readout_of

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from .coordinates import constrain
 from .locality import TermProgram, known_values
 from .problem import Problem, Values
 from .stamps import stamp
-from .structure import Hyper, Structure, by_trial_shaped
+from .structure import Hyper, Structure, Term, by_trial_shaped
 from .terms import read, term_entries
 
 
@@ -87,7 +87,7 @@ def _readers(
 
 
 def _trials_of_terms(
-    problem: Problem, values: Values, hyper: Hyper, zeros: bool
+    problem: Problem, values: Values, hyper: Hyper, terms: Sequence[Term], zeros: bool
 ) -> tuple[dict[str, np.ndarray] | None, set[int]]:
     """The trial of each entry of the terms without a path; ``None`` if a trial reads another's."""
     (path,), (traced, rows, shared) = problem.structure.paths, _readers(problem, values, hyper)
@@ -104,7 +104,7 @@ def _trials_of_terms(
         return all(np.all((labels < 0) | (labels == owners)) for labels in reads[variable][:2])
 
     local = all(within(row, numbers) for row in rows) and all(within(part, -1) for part in shared)
-    for term in problem.structure.terms:
+    for term in terms:
         if within(variable := traced.outputs[term.name], -1):
             continue
         if term.paths:
@@ -113,6 +113,21 @@ def _trials_of_terms(
             trials[term.name] = reads[variable].last
             local &= reads[variable].single
     return trials if local else None, consulted
+
+
+def is_read_by_trial(problem: Problem, values: Values, hyper: Hyper) -> bool | None:
+    """Whether each trial reads its own row of a site and no other; ``None`` if that is not known.
+
+    The site's shape starts with the batch's. What its prior or a penalty reads does not matter.
+    """
+    structure = problem.structure
+    if not structure.attributed or structure.paths[0].trials == 1:
+        return None
+    if not isinstance(values[hyper.name], jax.Array | np.ndarray):
+        return None
+    terms = [term for term in structure.terms if term.paths]
+    each = (_trials_of_terms(problem, values, hyper, terms, zeros)[0] for zeros in (False, True))
+    return any(own is not None for own in each)
 
 
 def find_effects(problem: Problem, values: Values, names: Collection[str] | None) -> Problem:
@@ -125,10 +140,9 @@ def find_effects(problem: Problem, values: Values, names: Collection[str] | None
             : len(batch)
         ] != batch:
             continue
-        own, used = _trials_of_terms(problem, values, hyper, zeros=False)
-        own, used = (
-            (own, used) if own is not None else _trials_of_terms(problem, values, hyper, zeros=True)
-        )
+        own, used = _trials_of_terms(problem, values, hyper, structure.terms, zeros=False)
+        if own is None:
+            own, used = _trials_of_terms(problem, values, hyper, structure.terms, zeros=True)
         pairs = ((own[name], trials[name]) for name in own.keys() & trials.keys()) if own else ()
         if own is not None and all(np.all((a == b) | (a < 0) | (b < 0)) for a, b in pairs):
             trials |= {

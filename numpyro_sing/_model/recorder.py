@@ -170,6 +170,7 @@ def _statement(site: Message, hold: Callable[[object], Held]) -> Statement:
             arrays["term"] = _log_density(site)
         else:
             arrays["free"], facts["dim"] = site["free"], fn.event_shape[1]
+            facts |= {"data_check": infer["data_check"]} if "data_check" in infer else {}
             arrays |= {"grid": infer["grid"]} if "grid" in infer else {}
             if not callable(diffusion := dynamics_of(fn).diffusion):
                 arrays["diffusion"] = diffusion
