@@ -6,10 +6,11 @@ The names in ``__all__`` are the public interface; every other module is private
 from . import kernels, metrics, plots
 from ._comparison import ModelComparison, ModelScore, compare_models
 from ._fit import SINGState, marginalize
+from ._forward import Filtered
 from ._result import Diagnostics, SINGResult
 from ._sing import SING
 from ._warnings import ApproximationWarning, ConvergenceWarning, SINGWarning
-from .analysis import Comparison, Derived, Filtered, Profile, SiteComparison, compare
+from .analysis import Comparison, Derived, Profile, SiteComparison, compare
 from .data import (
     TooLargeError,
     bin_events,

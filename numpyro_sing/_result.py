@@ -25,20 +25,18 @@ from ._fit import (
     shown_name,
     site_chains,
 )
+from ._forward import Filtered, filtered, log_predictive, predict, residuals
 from ._jax import float64, narrow, narrow_draws
 from ._warnings import ConvergenceWarning, warn
 from .analysis import (
     Derived,
     Errors,
-    Filtered,
     Profile,
     Summary,
     derived,
     draw_forecast,
     expected_data,
-    filtered,
     profile,
-    quantile_residuals,
     standard_errors,
     summarise,
     to_arviz,
@@ -256,16 +254,46 @@ class SINGResult:
         """One-step-ahead quantile residuals of each observed site, in the shape of its data.
 
         If the model is right, they are independent standard normals. They are NaN where data are
-        missing, and randomised where data are discrete. The hyperparameters are at their fitted
-        values, and random effects at one posterior draw.
+        missing, and randomised where data have atoms. As in ``filtered``, ``predict`` and
+        ``log_predictive``, the hyperparameters are at their fitted values, and random effects are
+        filtered with the states.
         """
         with float64():
-            return quantile_residuals(self._fit, key)
+            return residuals(self._fit, key)
 
     def filtered(self, key: Array) -> dict[str, Filtered]:
-        """Each path's moments given the data so far, at the fitted hyperparameters and effects."""
+        """Each path's moments given the data so far, and given those before each time."""
         with float64():
             return filtered(self._fit, key)
+
+    def predict(
+        self, key: Array, num_samples: int, horizon: int | None = 1
+    ) -> dict[str, np.ndarray]:
+        """Draws of each observation, given the data up to ``horizon`` times before it.
+
+        Args:
+            key: a JAX random key.
+            num_samples: the number of draws.
+            horizon: in rows of the path's ``times``. The draws of different times are then
+                independent. With ``None``, each draw is a whole new data set, with new paths and
+                random effects.
+
+        Returns:
+            For each observed site, ``(num_samples, *data shape)`` floats. Missing entries are
+            predicted too, and padding is NaN.
+        """
+        with float64():
+            return predict(self._fit, key, num_samples, horizon)
+
+    def log_predictive(self, key: Array, horizon: int | None = 1) -> dict[str, np.ndarray]:
+        """The log density of each observation under the prediction that ``predict`` draws from.
+
+        It has the shape of each site's data, with NaN where they are missing; a vector that is not
+        normal has one density. At horizon 1, the entries of one time are each taken given those
+        before, so that all sum to the log-likelihood. At other horizons, each is taken alone.
+        """
+        with float64():
+            return log_predictive(self._fit, key, horizon)
 
     def expected(self, key: Array, num_samples: int = 1000) -> dict[str, np.ndarray]:
         """The posterior mean of each observed site's expectation, in the shape of its data.

@@ -19,16 +19,25 @@ import numpy as np
 from jaxtyping import Array, PyTree
 from scipy.linalg import solve_triangular
 
-from .._bound import Chains, Inducing, gp_step
+from .._bound import Chains, Inducing, expect_local, expect_quadratic, gp_step
 from .._jax import compiled
-from .._model import Problem, Values, read
-from .._particles import stand_ins
+from .._model import Path, Problem, TermKind, Values, read
 from ..chain import Chain, previous
 from ..chain.linalg import cholesky, invert_lower, symmetrize
 from ..distributions import Dynamics, Steps
 
 _NODE = 3**0.5  # standard deviations, at which differences match a Gaussian's fourth moment
 _VAGUE = 1e-6  # of the chain's precision, for a first state whose prior has no curvature
+
+
+def _seen(problem: Problem, values: Values, path: Path, valid: Array | None, chain: Chain) -> Array:
+    """The precision of the expected log-likelihood, the first state's prior included."""
+    structure, masks, total = problem.structure, {path.name: valid}, jnp.zeros_like(chain.gain)
+    if structure.terms_of(TermKind.QUADRATIC, path.name):
+        total += expect_quadratic(problem, values, masks, path, chain)[3]
+    if structure.terms_of(TermKind.LOCAL, path.name):
+        total += expect_local(problem, values, masks, path, chain, True)[1][1]  # type: ignore[index]
+    return total / structure.weight
 
 
 def _loading(sde: Dynamics, mean: Array, root: Array, step: Steps) -> Array:
@@ -92,7 +101,7 @@ def drift_information(problem: Problem, values: Values, chains: Chains, means: V
     for path in (path for path in problem.structure.paths if path.gp):
         sde, chain = sdes[path.name], chains[path.name]
         sde = sde.with_gp(dataclasses.replace(sde.gp, whitened=means[path.gp]))  # type: ignore[index]
-        precision = stand_ins(problem, values, path, sde.real_points, chain)[1]
+        precision = _seen(problem, values, path, sde.real_points, chain)
         real = jnp.ones(chain.mean.shape[:2], bool) if sde.valid is None else sde.real_points
 
         def add(total: Array, rows: PyTree, sde: Dynamics = sde) -> tuple[Array, None]:

@@ -2,7 +2,7 @@
 
 from .archive import Saved, load_fit, save_fit
 from .climb import begin_climb
-from .draws import draw, draw_effects, draw_hyperparameters, latent_sites, mean_of_draws
+from .draws import check_count, draw, draw_hyperparameters, latent_sites, mean_of_draws
 from .earlier_state import rebind, resume
 from .engine import Engine
 from .finish import Finished, finish

@@ -34,7 +34,7 @@ from .._model import (
     support_hint,
     with_effects,
 )
-from .._particles import Runs, one_lane
+from .._particles import Runs
 from .._paths import integrate
 from .._warnings import ApproximationWarning, warn
 from ..chain import sample
@@ -271,7 +271,7 @@ def _batches(fit: Fit, count: int, random: np.random.Generator, shuffled: bool) 
             yield _from_runs(fit, estimator, _rows(values, own), left[own], random)
 
 
-def _check_count(count: int, numbers: float) -> None:
+def check_count(count: int, numbers: float) -> None:
     if not isinstance(count, int | np.integer) or count < 1:
         raise ValueError(f"num_samples must be a positive whole number, got {count!r}.")
     remedy = "Take fewer at once, with other keys, and keep only what you need of each batch."
@@ -309,14 +309,14 @@ def draw(
 
     Unless ``shuffled``, repeats of a hyperparameter are neighbours, as they are in MCMC.
     """
-    _check_count(count, _numbers_in_a_draw(fit, summary))
+    check_count(count, _numbers_in_a_draw(fit, summary))
     parts = _summaries(fit, key, count, summary, shuffled)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 def mean_of_draws(fit: Fit, key: Array, count: int, summary: Summary) -> Values:
     """The mean of what ``draw`` returns, for which the draws are not kept."""
-    _check_count(count, fit.state.structure.num_coordinates)
+    check_count(count, fit.state.structure.num_coordinates)
     parts = _summaries(fit, key, count, summary, False)
     shares = (jax.tree.map(lambda array: array.sum(0) / count, part) for part in parts)
     return functools.reduce(functools.partial(jax.tree.map, np.add), shares)
@@ -324,16 +324,6 @@ def mean_of_draws(fit: Fit, key: Array, count: int, summary: Summary) -> Values:
 
 def draw_hyperparameters(fit: Fit, key: Array, count: int) -> dict[str, np.ndarray]:
     """Draws of the sampled hyperparameters alone, which need no paths."""
-    _check_count(count, fit.state.structure.num_coordinates)
+    check_count(count, fit.state.structure.num_coordinates)
     values = _hyperparameters(fit, count, generator(key), True)[0]
     return {hyper.name: values[hyper.name] for hyper in fit.state.structure.sampled}
-
-
-def draw_effects(fit: Fit, random: np.random.Generator) -> Values:
-    """The fitted hyperparameters, with one draw of the random effects given them."""
-    hypers, estimator = _fitted_hyperparameters(fit), _estimator(fit)
-    if estimator is None:
-        found = _from_chains(fit, one_lane(hypers), 1, random)
-    else:
-        found = _from_runs(fit, estimator, one_lane(hypers), np.array([-1]), random)
-    return at_effects(fit.problem, hypers, found.effects[0])[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -25,10 +25,11 @@ from .._jax import (
     trace_reads,
     worth_knowing,
 )
+from ..distributions import split_entries
 from .exact_readings import widths_of
 from .problem import Layout, Problem, Values
 from .structure import Guard, Path, Resolution, Summand, Term, TermKind
-from .terms import initial_term, term_entries
+from .terms import initial_term, read, term_entries
 
 _WASTE = 4  # a table of rows may be this many times their number before masks are looked at
 _Found = TypeVar("_Found")
@@ -62,6 +63,7 @@ def _analysed(
     names: tuple[str, ...],
     analyse: Callable[[ClosedJaxpr], _Found],
     guards: Guard = Guard.NONE,
+    entries: Callable[[Problem, Values, Sequence[str]], Values] = term_entries,
 ) -> tuple[_Found, list[Array]]:
     """What ``analyse`` makes of the terms' program, and that program's inputs before the path."""
     structure, program = problem.structure, problem.program
@@ -75,10 +77,10 @@ def _analysed(
         data, plates, hypers, widths = jax.tree.unflatten(tree, arrays[:-1])
         layout = Layout({}, {}, scaffolds=widths)
         own = Problem(program, data, dataclasses.replace(structure, guards=guards), layout)
-        found = term_entries(own, plates | hypers | {path.name: arrays[-1]}, names)
+        found = entries(own, plates | hypers | {path.name: arrays[-1]}, names)
         return [found[name] for name in names]
 
-    if (key := (analyse, guards, path.name, names, *shapes)) not in program.compiled:
+    if (key := (analyse, guards, entries, path.name, names, *shapes)) not in program.compiled:
         states = jax.ShapeDtypeStruct((path.trials, path.size, path.dim), float)
         program.compiled[key] = analyse(jax.make_jaxpr(terms)(*shapes, states))
     return program.compiled[key], inputs
@@ -88,6 +90,30 @@ def term_program(problem: Problem, values: Values, path: Path) -> TermProgram:
     names = tuple(term.name for term in problem.structure.terms if term.paths == (path.name,))
     flat, inputs = _analysed(problem, values, path, names, inline_for_last)
     return TermProgram(flat, inputs, dict(zip(names, body_of(flat).outvars, strict=True)))
+
+
+def _unmasked(problem: Problem, values: Values, names: Sequence[str]) -> Values:
+    """The log densities of observed sites, as if nothing were missing."""
+    sites = read(problem, values).sites
+    each = {name: split_entries(sites[name]["fn"], sites[name]["value"]) for name in names}
+    return {name: own._replace(counted=None, gaps=None).log_prob() for name, own in each.items()}
+
+
+def spans(
+    problem: Problem, values: Values, path: Path, names: tuple[str, ...]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The first and the last flat grid point that each entry of these observed sites reads.
+
+    Missing entries have them too. They are -1 for an entry that reads none.
+    """
+    flat, inputs = _analysed(problem, values, path, names, inline_for_last, entries=_unmasked)
+    traced = TermProgram(flat, inputs, dict(zip(names, body_of(flat).outvars, strict=True)))
+    numbers = np.arange(path.points, dtype=np.int32).reshape(path.trials, path.size, 1)
+    for zeros in (False, True):
+        reads = trace_reads(flat, numbers, known_values(problem, traced, zeros)[0])
+        if all(reads[var].single for var in traced.outputs.values()):
+            break
+    return {name: reads[var][:2] for name, var in traced.outputs.items()}
 
 
 def readout_of(

@@ -26,6 +26,8 @@ _WIDER = 0.75  # shared among the axes, as each wastes draws; it halves the nois
 _PRIOR_SHARE = 1 / 16  # bounds the weights; a bank has at least one such member
 _ROUNDS, _EM_STEPS = 3, 12  # of exploring, and of fitting a mixture to what was found
 _UNEVEN = 0.25  # a squared coefficient of variation of the weights that a mixture can improve on
+_RUNGS = 0.3, 0.2, 0.15, 0.25  # shares of a ladder, whose ends are needed most; the rest is wide
+_LEAST_PRIOR = 1.5  # posterior variances; a rung that is narrower would leave tails uncovered
 _DOUBT = 0.005  # the mass behind the standard normal to which a component's shape is shrunk
 
 
@@ -170,6 +172,23 @@ def _concentric(
     shares = np.append(np.full(len(widths), (1 - prior_share) / len(widths)), prior_share)
     roots = np.multiply.outer(widths, np.broadcast_to(np.eye(dim), (trials, dim, dim)))
     return Proposal(np.tile(shares[:, None], trials), 0 * roots[..., 0], roots, *prior)
+
+
+def ladder(posterior: Normals, prior: np.ndarray) -> Proposal:
+    """Components that widen by equal factors from each trial's ``posterior`` to its prior, of
+    which ``(n, trials, k)`` draws are given. They cover the posterior given any part of the data."""
+    white = posterior.whitened(prior)
+    centre = white.mean(0)
+    sizes, axes = np.linalg.eigh(
+        np.einsum("nbi,nbj->bij", white - centre, white - centre) / len(white)
+    )
+    sizes = np.maximum(sizes, _LEAST_PRIOR)
+    variances = sizes ** np.linspace(0, 1, len(_RUNGS))[:, None, None]
+    means = axes @ ((variances - 1) / (sizes - 1) * (centre[:, None] @ axes)[:, 0])[..., None]
+    roots = np.linalg.cholesky(axes * variances[..., None, :] @ axes.mT)
+    shares = np.tile(np.append(_RUNGS, 1 - sum(_RUNGS))[:, None], len(centre))
+    scale = np.maximum(prior.std(0), np.linalg.norm(posterior.root, axis=-1))
+    return Proposal(shares, means[..., 0], roots, prior.mean(0), scale)
 
 
 def _fitted(start: Proposal, around: Normals, points: np.ndarray, weights: np.ndarray) -> Proposal:

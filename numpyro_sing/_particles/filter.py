@@ -24,7 +24,7 @@ from .._jax import compiled, natively, on_cpu
 from .._model import Problem
 from .algebra import identity, inner, times, transposed
 from .linearisation import Twist, Twists, absorb
-from .state_space import Lanes, StateSpace
+from .state_space import Lanes, Moment, StateSpace
 
 _LEAST_ESS = 0.5  # of the particles, under which a row sets off resampling
 _WORTH_RESAMPLING = 0.8  # rows under this take part, since the work is done for all
@@ -67,15 +67,7 @@ class Filtering(NamedTuple):
     member: Array  # the place in the bank of the draw's random effects
 
 
-class Swarms(NamedTuple):
-    """``(T, D, N, rows)`` states, with ``(T, N, rows)`` log weights without and with their data."""
-
-    states: Array
-    before: Array
-    after: Array
-
-
-class _Swarm(NamedTuple):
+class Swarm(NamedTuple):
     """Particles that are yet to meet their data. A weight is ``weights`` over exp ``excess``."""
 
     states: Array
@@ -101,7 +93,7 @@ def _exp(logs: Array) -> Array:
     return jnp.exp((logs / 8).astype(np.float32)).astype(float) ** 8
 
 
-def _reweighed(weights: Array, log_factors: Array) -> tuple[Array, Array]:
+def reweighed(weights: Array, log_factors: Array) -> tuple[Array, Array]:
     """The products over their sum, and the log of that sum. What is not finite counts as zero."""
     log_factors = jnp.where((weights > 0) & (jnp.abs(log_factors) < -_LOWEST), log_factors, _LOWEST)
     top = log_factors.max(0)
@@ -140,7 +132,7 @@ class _Draws(NamedTuple):
     offsets: Array  # (rows,), for resampling
 
 
-def _draws(noise: Noise, places: Array, width: int, count: int, rows: int) -> _Draws:
+def draws_at(noise: Noise, places: Array, width: int, count: int, rows: int) -> _Draws:
     half = (count + 1) // 2
     size = len(noise.normals) // 2
     starts = ((places[0] + int(_GOLDEN * k % 1 * size)) % size for k in range(width))
@@ -161,7 +153,7 @@ def _log_twist(twist: Twist, states: Array) -> tuple[Array, Array]:
     return twist.level + 0.5 * inner(offset, twist.slope + pull), pull
 
 
-def _advance(
+def advance(
     weights: Array,
     members: Array | None,
     step: tuple[Array, Array],
@@ -169,7 +161,7 @@ def _advance(
     share: Array,
     draws: _Draws,
     may_resample: bool,
-) -> tuple[_Swarm, Array, Array]:
+) -> tuple[Swarm, Array, Array]:
     """Move particles whose ``weights`` sum to one by a ``step``, which is a mean and a root.
 
     Also returns their ancestors, and the log of the mean of ψ under their prediction.
@@ -181,7 +173,7 @@ def _advance(
     shift = times(transposed(spread), pull)
     gain = inner(shift, shift)
     ahead = jnp.where(gain < _RUNAWAY, log_twist + 0.5 * gain + log_volume, jnp.nan)
-    guided, total = _reweighed(weights, ahead)
+    guided, total = reweighed(weights, ahead)
     weights = guided + share * weights
 
     moved = guided / weights, members, mean, root, shift, spread, own
@@ -203,12 +195,12 @@ def _advance(
     states = mean + jnp.where(draws.choices < follows, *kicks)
     log_twist, log_share = _log_twist(own, states)[0] - total, jnp.log(share)
     weights /= 1 + _exp(-jnp.abs(log_twist - log_share))
-    return _Swarm(states, members, weights, jnp.maximum(log_twist, log_share)), parents, total
+    return Swarm(states, members, weights, jnp.maximum(log_twist, log_share)), parents, total
 
 
-def _first_swarm(
+def first_swarm(
     model: StateSpace, twist: Twist, weights: Array, share: Array, draws: _Draws
-) -> _Swarm:
+) -> Swarm:
     """Each member of the bank starts with as many particles."""
     (count, rows), start, members = draws.choices.shape, model.start(), None
     if model.bank > 1:
@@ -217,10 +209,19 @@ def _first_swarm(
     root = identity(twist.precision) * start.spread
     step = _of_members(start.centre, members), _of_members(root, members)
     weights = jnp.broadcast_to(_of_members(weights, members) * (model.bank / count), (count, rows))
-    swarm = _advance(weights, members, step, twist, share, draws, False)[0]
+    swarm = advance(weights, members, step, twist, share, draws, False)[0]
     by_member = swarm.states.reshape(-1, model.bank, count // model.bank, rows).swapaxes(1, 2)
     ratio = model.first_log_ratio(start, by_member).swapaxes(0, 1).reshape(count, rows)
     return swarm._replace(excess=swarm.excess - ratio)
+
+
+def seen_by(model: StateSpace, time: Array, swarm: Swarm) -> Moment:
+    """A root that all of a row's particles share is given once."""
+    row = model.row(time)
+    row = row._replace(own=[_of_members(part, swarm.members, 0) for part in row.own])
+    found = model.at(row, swarm.states)
+    shared = not (model.noise_varies or model.noise_is_own)
+    return found._replace(root=found.root[:, :, :1]) if shared else found
 
 
 def _trace_back(last: Array, states: Array, parents: Array) -> Array:
@@ -236,11 +237,11 @@ def _trace_back(last: Array, states: Array, parents: Array) -> Array:
     )[:, :, 0]
 
 
-def _has_several_states(problem: Problem) -> bool:
+def has_several_states(problem: Problem) -> bool:
     return any(path.dim > 1 for path in problem.structure.paths)
 
 
-@compiled("name", "count", "swarms", hot=True, large=_has_several_states)
+@compiled("name", "count", hot=True, large=has_several_states)
 def run_filter(
     problem: Problem,
     lanes: Lanes,
@@ -251,37 +252,26 @@ def run_filter(
     *,
     name: str,
     count: int,
-    swarms: bool = False,
-) -> Filtering | Swarms:
+) -> Filtering:
     """One filter of ``count`` particles for each row. Its estimate is unbiased.
 
-    ``weights`` are those of the bank, ``(bank, rows)``, and sum to one. With ``swarms``,
-    all the particles are returned instead.
+    ``weights`` are those of the bank, ``(bank, rows)``, and sum to one.
     """
     model = StateSpace(problem, name, lanes)
     path = model.path
 
-    def step(
-        swarm: _Swarm, scanned: tuple[Array, Array, Twist]
-    ) -> tuple[_Swarm, tuple[Array, ...]]:
+    def step(swarm: Swarm, scanned: tuple[Array, Array, Twist]) -> tuple[Swarm, tuple[Array, ...]]:
         (time, place, twist), members = scanned, swarm.members
-        row = model.row(time)
-        row = row._replace(own=[_of_members(part, members, 0) for part in row.own])
-        seen, mean, root = model.at(row, swarm.states)
-        root = root if model.noise_varies or model.noise_is_own else root[:, :, :1]
-        weights, increment = _reweighed(swarm.weights, seen - swarm.excess)
-        draws = _draws(noise, place, model.num_noises, count, model.rows)
-        moved, parents, total = _advance(weights, members, (mean, root), twist, share, draws, True)
-        if swarms:
-            return moved, (swarm.states, jnp.log(swarm.weights) - swarm.excess, jnp.log(weights))
+        seen, mean, root = seen_by(model, time, swarm)
+        weights, increment = reweighed(swarm.weights, seen - swarm.excess)
+        draws = draws_at(noise, place, model.num_noises, count, model.rows)
+        moved, parents, total = advance(weights, members, (mean, root), twist, share, draws, True)
         return moved, (swarm.states, parents.astype(np.min_scalar_type(count)), increment, total)
 
-    draws = _draws(noise, noise.places[-1], path.dim, count, model.rows)
-    first = _first_swarm(model, twists.first, weights, share, draws)
+    draws = draws_at(noise, noise.places[-1], path.dim, count, model.rows)
+    first = first_swarm(model, twists.first, weights, share, draws)
     scanned = jnp.arange(path.size, dtype=jnp.int32), noise.places[:-1], twists.later
     last, history = jax.lax.scan(step, first, scanned)
-    if swarms:
-        return Swarms(*history)
 
     # The last step has moved nothing, under a twist of one, and so has kept the weights.
     (states, parents, increments, totals), ends = history, _running_sums(last.weights)

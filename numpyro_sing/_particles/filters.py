@@ -15,7 +15,7 @@ from scipy.special import softmax
 from .._bound import bare
 from .._jax import side_by_side
 from .._model import Path, Problem, Values
-from .filter import Filtering, Noise, Swarms, noise_for, run_filter
+from .filter import Filtering, Noise, noise_for, run_filter
 from .linearisation import Marginals, Twist, Twists, linearise
 from .passes import Passes, Settled
 from .reference import Reference, doubting, outstanding
@@ -171,17 +171,6 @@ class Filters:
 
         return join_runs(self._in_batches(batch, values, count), count)
 
-    def swarms(self, values: Values, random: np.random.Generator) -> dict[str, Swarms]:
-        """All the particles of one batch, under a twist that sees only the next observation."""
-        found = {}
-        for path in self.problem.structure.paths:
-            twists = self._passes.linearised(path, values, None, myopic=True).twists
-            inputs = self._inputs(path, self._passes.lanes(path, values), twists, random)
-            found[path.name] = run_filter(
-                *inputs, name=path.name, count=self.tuning.particles, swarms=True
-            )
-        return jax.device_get(found)
-
     def unguided(
         self, values: Values, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -214,7 +203,7 @@ class Filters:
         shapes = (jax.ShapeDtypeStruct((path.size, *(path.dim,) * n, *rows), float) for n in (1, 2))
         marginals = Marginals(*shapes)  # type: ignore[arg-type]
         line = linearise.ahead(
-            self._passes.problem, lanes, marginals, np.ones(path.dim), np.False_, name=path.name
+            self._passes.problem, lanes, marginals, np.ones(path.dim), np.int32(0), name=path.name
         )
         if line is not None:
             inputs = self._inputs(path, lanes, line.twists, np.random.default_rng(0))

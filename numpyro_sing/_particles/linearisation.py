@@ -169,7 +169,7 @@ def _towards(
 
 
 def _at_the_only_path(
-    model: StateSpace, first: Array, myopic: Array
+    model: StateSpace, first: Array, reach: Array
 ) -> tuple[Twists, Marginals, Array, Array]:
     """Marginals without any spread have one node, and the likelihood there is the whole twist."""
 
@@ -181,26 +181,27 @@ def _at_the_only_path(
     times = jnp.arange(model.path.size, dtype=jnp.int32)
     (_, total), (mean, seen) = jax.lax.scan(step, (first, jnp.zeros(first.shape[1:])), times)
     mean, zero = _finite(mean), jnp.zeros((len(mean), len(first), *first.shape))
+    within = seen[jnp.minimum(reach, len(seen) - 1)]
     ahead, whole = (
-        jnp.where(myopic, 0.0, jnp.where(jnp.isfinite(total), level, -jnp.inf))
-        for level in (total - seen, total)
+        jnp.where(jnp.isfinite(within), level, -jnp.inf) for level in (within - seen, within)
     )
+    ahead = jnp.where(times[:, None, None] < reach, ahead, 0.0)
     twists = Twists(Twist(whole, zero[0, 0], zero[0], mean[0]), Twist(ahead, 0 * mean, zero, mean))
     return twists, Marginals(mean, zero), total, jnp.zeros_like(total)
 
 
 @compiled("name", hot=True)
 def linearise(
-    problem: Problem, lanes: Lanes, marginals: Marginals, scale: Array, myopic: Array, *, name: str
+    problem: Problem, lanes: Lanes, marginals: Marginals, scale: Array, reach: Array, *, name: str
 ) -> Linearisation:
     """One pass for the path of this ``name``. ``scale`` is each state's extent over all the data.
 
-    A ``myopic`` twist looks no further than the next observation.
+    The twist looks as far as the grid point ``reach``, and from there on to the next observation.
     """
     model, (mean, covariance) = StateSpace(problem, name, lanes), marginals
     start, outside = model.start(), model.outside(name == problem.structure.paths[0].name)
     if model.path.determined:
-        return Linearisation(*_at_the_only_path(model, start.centre, myopic), *outside)
+        return Linearisation(*_at_the_only_path(model, start.centre, reach), *outside)
     states = _nodes(mean[0], covariance[0], scale)[0]
     first = model.first_log_ratio(start, transposed(states))
 
@@ -209,7 +210,8 @@ def linearise(
     ) -> tuple[Twist, tuple[Twist, _Step, _Seen, Array]]:
         line = _line(model, *scanned, scale, first)
         later, step = _back(ahead, line, scanned[1].mean)
-        kept = jnp.where(myopic & (line.slope != 0).any(0), 0.0, 1.0)
+        cut = (scanned[0] == reach) | ((scanned[0] > reach) & (line.slope != 0).any(0))
+        kept = jnp.where(cut, 0.0, 1.0)
         here = (own + kept * part for own, part in zip(line[:3], later, strict=False))
         size = jnp.abs(line.level) + (line.precision * scanned[1].covariance).sum((0, 1))
         return Twist(*here, later.centre), (Twist(*map(_finite, ahead)), step, line[1:3], size)  # type: ignore[call-arg]

@@ -79,7 +79,7 @@ class Passes:
         )
 
     @functools.cached_property
-    def _starts(self) -> dict[str, Marginals]:
+    def starts(self) -> dict[str, Marginals]:
         return {path.name: self._start(path) for path in self.problem.structure.paths}
 
     @functools.cached_property
@@ -101,11 +101,12 @@ class Passes:
         values: Values,
         marginals: Marginals | None,
         effects: np.ndarray | None = None,
-        myopic: bool = False,
+        reach: int | None = None,
     ) -> Linearisation:
         lanes, scale = self.lanes(path, values, effects), self._scales[path.name]
-        marginals = marginals or self._starts[path.name]
-        return linearise(self.problem, lanes, marginals, scale, np.bool_(myopic), name=path.name)
+        marginals = marginals or self.starts[path.name]
+        until = np.int32(path.size if reach is None else reach)
+        return linearise(self.problem, lanes, marginals, scale, until, name=path.name)
 
     def _densities(self, line: Linearisation) -> tuple[np.ndarray, np.ndarray]:
         """The log posterior and prior of the effects, ``(bank, lanes, trials)``."""
@@ -115,7 +116,7 @@ class Passes:
 
     def _passes(self, values: Values) -> Iterator[Settled]:
         """The batch after each further pass. Should they run away, the soundest one stands."""
-        least, soundest, starts = math.inf, None, self._starts
+        least, soundest, starts = math.inf, None, self.starts
         for found in self._iterated(values):
             overreach = float(np.median(found.overreach))
             if soundest is not None and overreach > _RUNAWAY * (least + _GUIDING):
@@ -128,7 +129,7 @@ class Passes:
 
     def _iterated(self, values: Values) -> Iterator[Settled]:
         paths, normals, count = self.problem.structure.paths, self.reference.effects, 0
-        marginals: dict[str, Marginals] = self._starts
+        marginals: dict[str, Marginals] = self.starts
         placed = None
         while True:
             nodes = None

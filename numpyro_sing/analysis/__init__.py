@@ -5,7 +5,6 @@ from ._compare import Comparison, SiteComparison, compare
 from ._derived import Derived, derived
 from ._expected import expected_data
 from ._field_plots import flow, slow_points
-from ._filtered import Filtered, filtered
 from ._fixed_points import fixed_points
 from ._forecast import draw_forecast
 from ._forward import forward_r2
@@ -14,6 +13,5 @@ from ._plots import elbo, forecast, path
 from ._predictive_plots import predictive_check
 from ._profile import Profile, profile
 from ._residual_plots import residuals
-from ._residuals import quantile_residuals
 from ._standard_errors import Errors, standard_errors
 from ._summary import Summary, format_table, summarise

@@ -39,13 +39,14 @@ from ._missing import (
     unwrap,
 )
 from ._numbers import (
+    NormalForm,
     comes_apart,
+    counted,
     is_normal,
     log_densities,
     normal_form,
     present,
     standardised,
-    whitener_of,
 )
 from ._quantiles import Position, position_of
 from ._questions import Answers, Question, Undecided, ask

@@ -18,11 +18,11 @@ _JOINTLY_NORMAL = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 
 
 class NormalForm(NamedTuple):
-    """Data that are normal, perhaps as logs. Each array has the shape of the numbers."""
+    """Numbers that are normal, perhaps as logs."""
 
     value: Array
     loc: Array
-    root: Array  # with one more axis: the number's row of its vector's lower triangular root
+    scale: Array
     log_slope: Array  # of ``value`` in the data
 
 
@@ -46,52 +46,59 @@ def is_normal(base: Distribution) -> bool:
     return type(base) in (dist.Normal, dist.LogNormal, *_JOINTLY_NORMAL)
 
 
-def normal_form(entries: Entries) -> NormalForm:
-    """Of a distribution that ``is_normal``."""
-    base: Distribution = entries.base
-    shape, value = present(entries).shape, jnp.asarray(entries.value, float)
-    root = base.scale_tril if base.event_dim else jnp.asarray(base.scale)[..., None]
-    log_slope = -jnp.log(value) if type(base) is dist.LogNormal else jnp.zeros(())
-    value = -log_slope if type(base) is dist.LogNormal else value
-    value, loc, log_slope = (jnp.broadcast_to(a, shape) for a in (value, base.loc, log_slope))
-    return NormalForm(value, loc, jnp.broadcast_to(root, (*shape, root.shape[-1])), log_slope)
+def counted(entries: Entries) -> Array:
+    """Like ``present``, but a vector that does not come apart is one number."""
+    whole = () if comes_apart(entries.base) else range(-entries.base.event_dim, 0)
+    return present(entries).any(tuple(whole))
 
 
-def whitener_of(entries: Entries) -> Array:
-    """For normal vectors: the lower triangular matrices that make their present components
-    independent standard normals."""
+def _whitener(covariance: Array, kept: Array) -> Array:
+    """The inverse of the Cholesky factor, with the other components made standard and apart."""
+    both = kept[..., :, None] & kept[..., None, :]
+    return invert_lower(cholesky(jnp.where(both, covariance, jnp.eye(kept.shape[-1]))))
+
+
+def normal_form(entries: Entries, given: Array | bool | None = None) -> NormalForm:
+    """Of a distribution that ``is_normal``.
+
+    Each component of a vector is taken given the earlier ones that are present, or else given those
+    that are flagged. What is found for a flagged one means nothing.
+    """
     base: Distribution = entries.base
-    gaps = jnp.zeros(base.event_shape, bool) if entries.gaps is None else entries.gaps
-    matrix = matmul(base.scale_tril, transpose(base.scale_tril))
-    either = gaps[..., :, None] | gaps[..., None, :]
-    return invert_lower(cholesky(jnp.where(either, jnp.eye(gaps.shape[-1]), matrix)))
+    value, log_slope = jnp.asarray(entries.value, float), jnp.zeros(())
+    if type(base) is dist.LogNormal:
+        value, log_slope = jnp.log(value), -jnp.log(value)
+    if not base.event_dim:
+        loc, scale = base.loc, base.scale
+    elif given is False:
+        loc, scale = base.loc, jnp.linalg.norm(base.scale_tril, axis=-1)
+    else:
+        covariance = matmul(base.scale_tril, transpose(base.scale_tril))
+        whole = jnp.ones(base.event_shape, bool) if entries.gaps is None else ~entries.gaps
+        kept = whole if given is None else jnp.asarray(given)
+        whitener = _whitener(covariance, kept)
+        white = matvec(whitener, jnp.where(kept, value - base.loc, 0.0))
+        if given is None:
+            scale = 1 / jnp.diagonal(whitener, axis1=-2, axis2=-1)
+            loc = value - scale * white
+        else:
+            links = matmul(jnp.where(kept[..., None, :], covariance, 0.0), transpose(whitener))
+            variance = jnp.diagonal(covariance, axis1=-2, axis2=-1) - jnp.sum(links**2, -1)
+            loc, scale = base.loc + matvec(links, white), jnp.sqrt(jnp.where(kept, 1.0, variance))
+    shape = present(entries).shape
+    return NormalForm(*(jnp.broadcast_to(a, shape) for a in (value, loc, scale, log_slope)))
 
 
 def standardised(entries: Entries) -> tuple[Array, Array]:
     """Of a distribution that ``is_normal``: independent standard normals, and their log scales."""
     form = normal_form(entries)
-    if not entries.base.event_dim:
-        return (form.value - form.loc) / form.root[..., 0], jnp.log(form.root[..., 0])
-    whitener = whitener_of(entries)
-    misses = jnp.where(present(entries), form.value - form.loc, 0.0)
-    return matvec(whitener, misses), -jnp.log(jnp.diagonal(whitener, axis1=-2, axis2=-1))
+    return (form.value - form.loc) / form.scale, jnp.log(form.scale)
 
 
-def log_densities(entries: Entries, in_order: bool) -> Array:
-    """Of each number that is present, and zero for the others.
-
-    A component of a normal vector is taken given the earlier ones if ``in_order``, and otherwise
-    alone. Those of any other vector share its density evenly.
-    """
-    base, seen = entries.base, present(entries)
-    if not isinstance(base, _JOINTLY_NORMAL):
-        axes = tuple(range(-base.event_dim, 0))
-        logs = jnp.expand_dims(entries.log_prob(), axes) / seen.sum(axes, keepdims=True)
-        return jnp.where(seen, logs, 0.0)
-    if in_order:
-        white, log_scale = standardised(entries)
-    else:
-        form = normal_form(entries)
-        scale = jnp.linalg.norm(form.root, axis=-1)
-        white, log_scale = (form.value - form.loc) / scale, jnp.log(scale)
-    return jnp.where(seen, -0.5 * (white**2 + math.log(2 * math.pi)) - log_scale, 0.0)
+def log_densities(entries: Entries, given: Array | bool | None = None) -> Array:
+    """Of each number that is ``counted``, and zero for the others; see ``normal_form``."""
+    if not isinstance(entries.base, _JOINTLY_NORMAL):
+        return entries.log_prob()
+    value, loc, scale, _ = normal_form(entries, given)
+    logs = -0.5 * (((value - loc) / scale) ** 2 + math.log(2 * math.pi)) - jnp.log(scale)
+    return jnp.where(present(entries), logs, 0.0)

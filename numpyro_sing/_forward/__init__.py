@@ -1,0 +1,3 @@
+"""The forward pass through the data: filtered states, residuals, predictions and their scores."""
+
+from .answers import Filtered, filtered, log_predictive, predict, residuals
