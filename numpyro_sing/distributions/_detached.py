@@ -25,17 +25,28 @@ from ._missing import MaybeMissing
 
 _KNOWN = ("numpyro.distributions.", "jax.", "jaxlib.", "numpy.", "builtins.")
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution, MaybeMissing)
+# What a subclass of one of NumPyro's distributions may redefine and still have its density.
+_INCIDENTAL = frozenset(
+    "arg_constraints reparametrized_params pytree_data_fields pytree_aux_fields tree_flatten "
+    "tree_unflatten infer_shapes support mean variance entropy sample cdf icdf".split()
+)
 
 
 class TracedDistribution(Distribution):
-    """Stands for a user's own distribution, with a program for each method that it has."""
+    """Stands for a user's own distribution, with a program for each method that it has.
+
+    If its density is that of one of NumPyro's classes, such as a mixture of the user's own
+    distributions, ``outline`` is an instance of that class with each part detached.
+    """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
-    pytree_data_fields = ("_methods", "_support")
-    pytree_aux_fields = ("_plain_support", "kind")
+    pytree_data_fields = ("_methods", "_support", "outline")
+    pytree_aux_fields = ("_plain_support", "kind", "_inherited")
 
     def __init__(self, base: Distribution, dtype: DTypeLike) -> None:
         real, bits = jax.ShapeDtypeStruct(base.shape(), float), np.zeros(2, np.uint32)
+        # Counts other than the data are scored too, and might not fit a narrow type.
+        dtype = jnp.result_type(int) if jnp.issubdtype(dtype, jnp.integer) else dtype
         methods: dict[str, tuple[Callable[..., ArrayLike], *tuple[object, ...]]] = {
             "log_prob": (base.log_prob, real.update(dtype=dtype)),
             "cdf": (base.cdf, real),
@@ -48,9 +59,15 @@ class TracedDistribution(Distribution):
         for name, (method, *args) in methods.items():
             with contextlib.suppress(Exception):  # few models need any but the first
                 self._methods[name] = Traced.of(method, *args)
+        self._inherited = tuple(name for name in methods if _predates_density(type(base), name))
+        self.outline = _outline(base, dtype)
         pytree = _is_numpyros(base.support)
         self._support, self._plain_support = (base.support, None)[:: 1 if pytree else -1]
         super().__init__(base.batch_shape, base.event_shape, validate_args=False)
+
+    def has(self, name: str) -> bool:
+        """Whether the method exists, and was not written for a parent with another density."""
+        return name in self._methods and name not in self._inherited
 
     def _method(self, name: str) -> Traced:
         if name not in self._methods:
@@ -99,19 +116,53 @@ class TracedDistribution(Distribution):
         return draws.reshape(*sample_shape, *draws.shape[1:])
 
 
-def _is_numpyros(tree: object) -> bool:
+def _predates_density(kind: type, name: str) -> bool:
+    """Whether the class takes this method from one of NumPyro's, and its density from the user."""
+    owner, author = (next(c for c in kind.__mro__ if n in vars(c)) for n in (name, "log_prob"))
+    return _is_known(owner) and not _is_known(author)
+
+
+def _is_known(kind: type) -> bool:
+    return f"{kind.__module__}.".startswith(_KNOWN)
+
+
+def _outline(fn: Distribution, dtype: DTypeLike) -> Distribution | None:
+    """The distribution as an instance of its nearest class in NumPyro, if that has its density."""
+    if fn.event_dim and not isinstance(fn, dist.IntervalCensoredDistribution):
+        return None  # only quantiles need it, and vectors have none
+    parents = (c for c in type(fn).__mro__ if _is_known(c) and issubclass(c, Distribution))
+    kind: type[Distribution] = next(parents)
+    fields = {*kind.gather_pytree_data_fields(), *kind.gather_pytree_aux_fields()}
+    redefined = {name for c in type(fn).__mro__ if not _is_known(c) for name in vars(c)}
+    redefined = {name for name in redefined - _INCIDENTAL if not name.startswith("__")}
+    if kind is Distribution or redefined & (fields | set(dir(kind))):
+        return None
+    # A transform gives its base fractions, whatever the type of the data.
+    dtype = float if isinstance(fn, dist.TransformedDistribution) else dtype
+
+    def detach(node: object) -> object:
+        return detached(node, dtype) if isinstance(node, Distribution) else node
+
+    outline: Distribution = object.__new__(kind)
+    for name in fields & vars(fn).keys():
+        own = vars(fn)[name]
+        vars(outline)[name] = [*map(detach, own)] if isinstance(own, list) else detach(own)
+    return outline if _is_numpyros(outline, (TracedDistribution, MaybeMissing)) else None
+
+
+def _is_numpyros(tree: object, allowed: tuple[type, ...] = ()) -> bool:
     """Whether it is made of NumPyro's own classes, and loses nothing by being flattened."""
     foreign: list[object] = []
 
     def inspect(node: object) -> bool:
-        kind = type(node)
+        if (kind := type(node)) in allowed:
+            return True
         if isinstance(node, Distribution):
             fields = (*node.gather_pytree_data_fields(), *node.gather_pytree_aux_fields())
             lost = (name for name in vars(node) if name not in fields)
             if not all(isinstance(getattr(kind, name, None), lazy_property) for name in lost):
                 foreign.append(node)
-        known = f"{kind.__module__}.".startswith(_KNOWN)
-        if not (known or isinstance(node, constraints.Constraint)):
+        if not (_is_known(kind) or isinstance(node, constraints.Constraint)):
             foreign.append(node)
         return bool(foreign)
 
