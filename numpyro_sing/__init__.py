@@ -3,12 +3,13 @@
 The names in ``__all__`` are the public interface; every other module is private.
 """
 
-from . import kernels, metrics, plots
+from . import folds, kernels, metrics, plots
 from ._comparison import ModelComparison, ModelScore, compare_models
 from ._fit import SINGState, marginalize
 from ._forward import Filtered
 from ._result import Diagnostics, SINGResult
 from ._sing import SING
+from ._validation import CrossValidation, HeldOutComparison, HeldOutScore
 from ._warnings import ApproximationWarning, ConvergenceWarning, SINGWarning
 from .analysis import Comparison, Derived, Profile, SiteComparison, compare
 from .data import (
@@ -28,11 +29,14 @@ __all__ = [
     "ApproximationWarning",
     "Comparison",
     "ConvergenceWarning",
+    "CrossValidation",
     "Derived",
     "Diagnostics",
     "Filtered",
     "GPPosterior",
     "GaussMarkovChain",
+    "HeldOutComparison",
+    "HeldOutScore",
     "LatentSDE",
     "LatentSDEReparam",
     "LinearDrift",
@@ -50,6 +54,7 @@ __all__ = [
     "bin_events",
     "compare",
     "compare_models",
+    "folds",
     "gp_drift",
     "inducing_grid",
     "kernels",

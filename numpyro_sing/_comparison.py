@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from typing import cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ from jaxtyping import Array
 from ._jax import compiled, float64
 from ._model import Problem, Values, observed_data, read
 from ._result import SINGResult
+from ._validation import CrossValidation, HeldOutComparison, compare_held_out
 from ._warnings import ApproximationWarning, SINGWarning, warn
-from .analysis import format_table
+from .analysis import Ranking, format_table
 from .distributions import present, split_entries
 
 _DOUBTS = {"approximate": "is only a bound", "unreliable": "is of an unreliable fit"}
@@ -42,20 +44,8 @@ class ModelScore:
     aic: float | None
 
 
-class ModelComparison(Mapping[str, ModelScore]):
+class ModelComparison(Ranking[ModelScore]):
     """A ``ModelScore`` for each name, best first. Printing it shows the table."""
-
-    def __init__(self, scores: dict[str, ModelScore]) -> None:
-        self._scores = scores
-
-    def __getitem__(self, name: str) -> ModelScore:
-        return self._scores[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._scores)
-
-    def __len__(self) -> int:
-        return len(self._scores)
 
     def __repr__(self) -> str:
         rows = [["", "log evidence", "error", "difference", "error", "params", "AIC"]]
@@ -106,17 +96,30 @@ def _warn_of_doubts(results: Mapping[str, SINGResult]) -> None:
             )
 
 
-def compare_models(results: Mapping[str, SINGResult]) -> ModelComparison:
+@overload
+def compare_models(results: Mapping[str, SINGResult]) -> ModelComparison: ...
+@overload
+def compare_models(results: Mapping[str, CrossValidation]) -> HeldOutComparison: ...
+def compare_models(
+    results: Mapping[str, SINGResult] | Mapping[str, CrossValidation],
+) -> ModelComparison | HeldOutComparison:
     """Rank fits of the same data by their log evidence, or by AIC if any has ``param`` sites.
 
-    It warns if their data differ, or if a fit is approximate or unreliable.
+    It warns if their data differ, or if a fit is approximate or unreliable. Given cross-validations
+    with the same masks, it ranks them by their held-out log predictive densities.
     """
-    if (
-        not isinstance(results, Mapping)
-        or not results
-        or not all(isinstance(r, SINGResult) for r in results.values())
-    ):
-        raise TypeError('compare_models takes results by name: compare_models({"name": result}).')
+    each = list(results.values()) if isinstance(results, Mapping) else []
+    if each and all(isinstance(own, CrossValidation) for own in each):
+        return compare_held_out(cast(Mapping[str, CrossValidation], results))
+    if each and all(isinstance(own, SINGResult) for own in each):
+        return _by_evidence(cast(Mapping[str, SINGResult], results))
+    raise TypeError(
+        'compare_models takes results by name: compare_models({"name": result}). They are to be '
+        "all fits, or all cross-validations."
+    )
+
+
+def _by_evidence(results: Mapping[str, SINGResult]) -> ModelComparison:
     _warn_of_doubts(results)
     counts = {
         name: sum(hyper.size for hyper in result.state.structure.hypers if not hyper.sampled)

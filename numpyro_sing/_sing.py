@@ -5,8 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import weakref
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,26 +22,25 @@ from ._fit import (
     Finished,
     Fit,
     Guide,
+    Run,
     SINGState,
-    begin_climb,
-    finish,
+    as_fit,
     first_state,
     halting,
     load_fit,
     model_keywords,
     parameters,
     rebind,
-    refine,
-    resume,
     shares_num_particles,
     shares_run_keywords,
     takes,
 )
-from ._hyper import Monitor, Progress, as_optimizer, take_step
+from ._hyper import Monitor, as_optimizer, take_step
 from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow, small_algebra
-from ._model import Choices, Values, digest
+from ._model import Values, digest
 from ._result import Diagnostics, SINGResult
-from .data import Clock, find_clocks
+from ._validation import CrossValidation, cross_validate
+from .data import Clock, Data, find_clocks
 
 
 def _refuse_tracing(method: str) -> None:
@@ -51,6 +49,14 @@ def _refuse_tracing(method: str) -> None:
             f"SING.{method} reads the data and compiles by itself, so it cannot be inside jit, "
             "vmap or grad. To fit many series at once, make them trials in a numpyro.plate; for "
             "separate fits, loop with one SING, which compiles once. SING.update can be jitted."
+        )
+
+
+def _check_steps(method: str, num_steps: object) -> None:
+    if not isinstance(num_steps, int | np.integer) or num_steps < 1:
+        raise ValueError(
+            f"num_steps must be a positive whole number, got {num_steps!r}. The call is "
+            f"{method}(rng_key, num_steps, *model_args)."
         )
 
 
@@ -240,29 +246,16 @@ class SING:
                 A model with a parameter of either name gets that keyword instead.
             kwargs: the model's keyword arguments.
         """
-        if not isinstance(num_steps, int | np.integer) or num_steps < 1:
-            raise ValueError(
-                f"num_steps must be a positive whole number, got {num_steps!r}. The call is "
-                "run(rng_key, num_steps, *model_args)."
-            )
+        _check_steps("run", num_steps)
         _refuse_tracing("run")
         kwargs, engine = self._keywords(model_keywords(kwargs)), self._engine
         halt = halting(callback, max_seconds, engine.options.mesh)
         clocks = self._clocks(args, kwargs)
         monitor = Monitor(bar := tqdm(total=num_steps, disable=not progress_bar), halt)
-
-        def begin(given: Values | None, choices: Choices | None) -> Progress:
-            if init_state is None or choices is not None:
-                begun = first_state(engine, rng_key, args, kwargs, given, choices, for_run=True)
-            else:
-                begun = resume(engine, init_state, args, kwargs)
-            bar.reset(num_steps)
-            return begin_climb(engine, *begun, num_steps, monitor)
-
+        given = rng_key, num_steps, args, kwargs, init_params, init_state
         try:
             with bar, float64(), small_algebra():
-                finisher = partial(finish, engine, self._posterior)
-                found = refine(begin, init_params, engine.options, finisher)
+                found = Run(engine, self._posterior, *given).to_end(monitor)
                 bar.total = bar.n
         except KeyboardInterrupt as interrupt:
             if monitor.last is not None:
@@ -271,10 +264,40 @@ class SING:
             raise
         return self._keep(found, clocks)
 
+    def cross_validate(
+        self,
+        rng_key: Array,
+        num_steps: int,
+        *args: object,
+        held_out: Mapping[str, Data],
+        progress_bar: bool = True,
+        init_params: Values | None = None,
+        **kwargs: object,
+    ) -> CrossValidation:
+        """Fit the model without each fold's entries, and predict them from all that remains.
+
+        It compiles once. A fold starts from the last if that one saw nothing which this one holds
+        out, as with rolling origins, and otherwise afresh.
+
+        Args:
+            rng_key: a JAX random key.
+            num_steps: the most steps of each fit.
+            args: the model's arguments, with all the data.
+            held_out: for one or more observed sites, Boolean masks of shape
+                ``(folds, *data shape)``. ``numpyro_sing.folds`` makes the usual ones.
+            progress_bar: whether to show one, of the folds.
+            init_params: starting values, as for ``init``. Do not compute them from held-out data.
+            kwargs: the model's keyword arguments.
+        """
+        _check_steps("cross_validate", num_steps)
+        _refuse_tracing("cross_validate")
+        given = rng_key, num_steps, args, self._keywords(kwargs), init_params
+        with float64(), small_algebra():
+            run = Run(self._engine, self._posterior, *given, errors=False)
+            return cross_validate(run, held_out, progress_bar)
+
     def _keep(self, found: Finished, clocks: tuple[Clock, ...]) -> SINGResult:
-        run, problem = found.run, found.run.problem.as_stated()
-        problem = problem.replace(structure=run.state.structure)
-        fit = Fit(self._engine, problem, run.state, found.correction, clocks)
+        run, fit = found.run, as_fit(self._engine, found, clocks)
         diagnostics = Diagnostics._of(fit, run.quadrature_error, run.tied)
         losses = np.array(run.losses)
         self.last_result = SINGResult(fit, self._remember(fit), losses, run.converged, diagnostics)

@@ -1,5 +1,7 @@
 """Small linear models with Kalman oracles, each compiled and fitted once for all tests."""
 
+import collections
+import contextlib
 import functools
 
 import jax
@@ -20,6 +22,21 @@ R = np.array([[0.3, 0.1], [0.1, 0.2]])
 
 def run(sing, *args, **kwargs):
     return sing.run(KEY, 200, *args, progress_bar=False, **kwargs)
+
+
+@contextlib.contextmanager
+def compilations():
+    found = collections.Counter()
+
+    def record(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            found[fun_name] += 1
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
 
 
 def ragged_model(times, lengths, forcing, data=None):

@@ -68,7 +68,9 @@ def gaussian_data(subjects, seed=0):
     times = np.cumsum(random.uniform(0.2, 1.0, (subjects, SIZE)), 1)
     lengths, data = np.resize([SIZE, 5, 1, 7], subjects), np.full((subjects, 1 + 3 * SIZE), np.nan)
     for own, row, length in zip(data, times, lengths, strict=True):
-        own[: 1 + 3 * length] = random.multivariate_normal(*dense_law(row[:length]))[: 1 + 3 * length]
+        own[: 1 + 3 * length] = random.multivariate_normal(*dense_law(row[:length]))[
+            : 1 + 3 * length
+        ]
     data[random.random(data.shape) < 0.2] = data[0, 7:13] = np.nan
     rows = data[:, 1:].reshape(subjects, SIZE, 3)
     return times, lengths, data[:, 0], rows[..., :2], np.exp(rows[..., 2])
@@ -87,14 +89,22 @@ RATES = np.exp(1.5 + STATES + EFFECTS[:, None])
 def count_model(times, lengths, y):
     with numpyro.plate("subjects", len(times)):
         level = numpyro.sample("level", dist.Normal(0.0, 0.8))
-        x = latent_sde("x", LinearDrift(-0.4), 0.6, dist.Normal(jnp.zeros(1), 0.7), times, lengths=lengths)
+        x = latent_sde(
+            "x", LinearDrift(-0.4), 0.6, dist.Normal(jnp.zeros(1), 0.7), times, lengths=lengths
+        )
         observe("y", dist.Poisson(jnp.exp(1.5 + level[:, None] + x[..., 0])).to_event(1), y)
 
 
 def count_data(subjects, seed=0):
     random = np.random.default_rng(seed)
-    times, lengths = np.cumsum(random.uniform(0.3, 1.0, (subjects, SIZE)), 1), np.resize([SIZE, 6, 3], subjects)
-    x = [random.multivariate_normal(0 * t, 0.45 * np.exp(-0.4 * abs(t - t[:, None])) + 0.64) for t in times]
+    times, lengths = (
+        np.cumsum(random.uniform(0.3, 1.0, (subjects, SIZE)), 1),
+        np.resize([SIZE, 6, 3], subjects),
+    )
+    x = [
+        random.multivariate_normal(0 * t, 0.45 * np.exp(-0.4 * abs(t - t[:, None])) + 0.64)
+        for t in times
+    ]
     y = 1.0 * random.poisson(np.exp(1.5 + np.array(x)))
     y[(random.random(y.shape) < 0.15) | (np.arange(SIZE) >= lengths[:, None])] = np.nan
     return times, lengths, y
@@ -103,9 +113,16 @@ def count_data(subjects, seed=0):
 def grid_posterior(times, y, known, time):
     """The ``(effects, states)`` masses at one ``time``, given the counts that are flagged."""
     decays = np.exp(-0.4 * np.diff(times))
-    moves = [stats.norm.pdf(STATES, a * STATES[:, None], np.sqrt(0.45 * (1 - a * a))) for a in decays]
-    seen = [stats.poisson.pmf(c, RATES) if k and c == c else 1.0 for c, k in zip(y, known, strict=True)]
-    mass, later = np.outer(stats.norm.pdf(EFFECTS, 0, 0.8), stats.norm.pdf(STATES, 0, 0.7)) * seen[0], 1.0
+    moves = [
+        stats.norm.pdf(STATES, a * STATES[:, None], np.sqrt(0.45 * (1 - a * a))) for a in decays
+    ]
+    seen = [
+        stats.poisson.pmf(c, RATES) if k and c == c else 1.0 for c, k in zip(y, known, strict=True)
+    ]
+    mass, later = (
+        np.outer(stats.norm.pdf(EFFECTS, 0, 0.8), stats.norm.pdf(STATES, 0, 0.7)) * seen[0],
+        1.0,
+    )
     for t in range(1, time + 1):
         mass = mass @ moves[t - 1] * seen[t]
     for t in range(len(times) - 1, time, -1):

@@ -8,7 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "numpyro_sing"
 ORDER = (
     "_warnings _jax chain data drifts distributions primitives _model _bound _particles _paths "
-    "_hyper _correction _fit _forward analysis _result _comparison _validation _sing kernels "
+    "_hyper _correction _fit _forward analysis _result _validation _comparison _sing folds kernels "
     "metrics plots __init__"
 ).split()
 FILES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))

@@ -55,7 +55,7 @@ def _by_monte_carlo(fit: GaussianFit, request: Request) -> Findings:
         generator(fit.state.rng_key, 5),
         why_not_moved(fit),
     )
-    wishes = Wishes(request.particles, bool(structure.sampled), fit.has_ties)
+    wishes = Wishes(request.particles, bool(structure.sampled), fit.has_ties, request.errors)
     if reason := why_not_measured(fit, wishes):
         return from_the_bound(fit, request, Checks(obstacle=reason))
     start = start_of(fit) if structure.hypers and not fixed else None

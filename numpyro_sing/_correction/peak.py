@@ -210,7 +210,7 @@ def locate(
     random: np.random.Generator,
 ) -> Peak | None:
     """From a ``pilot`` at the centre of ``frame``. ``None`` if the estimates are not finite."""
-    least = least_points(len(sampled))
+    bends = wishes.errors or bool(sampled.any())  # otherwise only the place of the peak matters
     points, peak, narrowing, has_surrogate, spent = None, None, 1.0, True, 0.0
     for _ in range(_ROUNDS):
         if spent > _ALL_WORK:
@@ -222,19 +222,21 @@ def locate(
             )
             noise = math.sqrt(min(pilot.spread.variance, 1e6) / repeats)
             width = narrowing * _width(noise, sampled, density.estimator.cost, has_surrogate)
+            least = least_points(len(sampled), products := bends or not has_surrogate)
             points, count = _Points.about(frame, width), least
         spent += count * density.estimator.cost
         if (points := points.with_more(density, count, has_surrogate, random)) is None:
             narrowing /= 2
             continue
-        surface = alone = regress(points.site, points.z, points.logs)
+        surface = alone = regress(points.site, points.z, points.logs, products)
         if has_surrogate:
             points, density = (points, density) if sampled.all() else points.levelled(density)
-            surface = regress(points.site, points.z, points.logs - points.surrogates)
+            surface = regress(points.site, points.z, points.logs - points.surrogates, products)
             if alone.is_clearly_better_than(surface):
                 points, has_surrogate = None, False
                 continue
         peak, errors = _peak_of(points, density, surface, alone, sampled, reach, random)
+        errors = errors if products else errors._replace(bend=0.0)
         frame, done, stays = peak.frame, len(points.z), _stays(points, peak.frame, errors)
         room = _most_points(density.estimator.cost) - done
         rough = errors.bias > max(_SHIFT_AIM, errors.shift) and not sampled.any()

@@ -39,6 +39,7 @@ class Request(NamedTuple):
     method: str | None  # SING's ``posterior``
     particles: int | None  # its ``num_particles``
     tick: Callable[[], object]  # shows that work goes on
+    errors: bool = True  # whether standard errors are wanted
 
 
 class Gap(NamedTuple):

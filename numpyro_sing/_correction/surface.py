@@ -22,9 +22,9 @@ _POINTS_A_TERM, _CHANCE = 3, 0.01  # to test for cubic terms, and the level of t
 _REACH = 2.0  # of the quadratic past the usual point, in units of the points' spread
 
 
-def least_points(dim: int) -> int:
+def least_points(dim: int, products: bool = True) -> int:
     """Mirrored pairs tell the even terms once, so there are three points for each term."""
-    count = num_terms(dim) if dim <= _ALL_PRODUCTS else 2 * dim + 1
+    count = num_terms(dim) if products and dim <= _ALL_PRODUCTS else 2 * dim + 1
     return _LEAST_POINTS * math.ceil(3 * count / _LEAST_POINTS)
 
 
@@ -65,10 +65,13 @@ def _skew(z: np.ndarray, features: np.ndarray, misses: np.ndarray) -> float:
     return math.sqrt(max(misses @ misses - left - chance, 0.0) / len(z))
 
 
-def regress(frame: Frame, z: np.ndarray, gaps: np.ndarray) -> Surface:
-    """Through the ``gaps`` between estimates and surrogate at ``frame.at(z)``."""
+def regress(frame: Frame, z: np.ndarray, gaps: np.ndarray, products: bool = True) -> Surface:
+    """Through the ``gaps`` between estimates and surrogate at ``frame.at(z)``.
+
+    Without ``products`` it bends along each axis alone. Mirrored points keep its slope right.
+    """
     dim = z.shape[1]
-    features, weights = terms(z, dim <= _ALL_PRODUCTS), np.ones(len(z))
+    features, weights = terms(z, products and dim <= _ALL_PRODUCTS), np.ones(len(z))
     for _ in range(3):  # Huber's weights
         found = np.linalg.lstsq(features * weights[:, None] ** 0.5, gaps * weights**0.5)[0]
         misses = np.abs(gaps - features @ found)

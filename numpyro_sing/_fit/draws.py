@@ -34,7 +34,7 @@ from .._model import (
     support_hint,
     with_effects,
 )
-from .._particles import Runs
+from .._particles import KIN, Filters, Runs
 from .._paths import integrate
 from .._warnings import ApproximationWarning, warn
 from ..chain import sample
@@ -289,12 +289,36 @@ def _numbers_in_a_draw(fit: Fit, summary: Summary) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(shapes)) + fit.state.structure.num_coordinates
 
 
+def _related_batches(fit: Fit, count: int, random: np.random.Generator) -> Iterator[_Draws]:
+    """With several draws from each run of a filter, which is far cheaper for an average."""
+    if not isinstance(filters := _estimator(fit), Filters) or fit.state.drifts:
+        yield from _batches(fit, count, random, False)
+        return
+    values, size = (
+        _hyperparameters(fit, count // KIN, random, False)[0],
+        max(_HELD_NUMBERS // (KIN * _path_numbers(fit)), 1),
+    )
+    for start in range(0, count // KIN, size):
+        own = np.arange(start, min(start + size, count // KIN))
+        runs = filters.run(_rows(values, own), len(own), new_seed(random), KIN)
+        yield _rows(
+            _Draws(_rows(values, np.repeat(own, KIN)), runs.effects, runs.paths),
+            np.isfinite(runs.totals),
+        )
+
+
+def related_summaries(fit: Fit, key: Array, count: int, summary: Summary) -> Iterator[Values]:
+    """Of about ``count`` draws that are not independent, a few at a time."""
+    random = generator(key)
+    return _summaries(fit, _related_batches(fit, count, random), summary, random)
+
+
 def _summaries(
-    fit: Fit, key: Array, count: int, summary: Summary, shuffled: bool
+    fit: Fit, batches: Iterator[_Draws], summary: Summary, random: np.random.Generator
 ) -> Iterator[Values]:
     """Of a few draws at a time."""
-    random, size = generator(key), _call_size(fit)
-    for draws in _batches(fit, count, random, shuffled):
+    size = _call_size(fit)
+    for draws in batches:
         for start in range(0, len(draws.effects), size):
             index = np.minimum(start + np.arange(size), len(draws.effects) - 1)
             keys = random.integers(2**32, size=(size, 2), dtype=np.uint32)
@@ -310,14 +334,16 @@ def draw(
     Unless ``shuffled``, repeats of a hyperparameter are neighbours, as they are in MCMC.
     """
     check_count(count, _numbers_in_a_draw(fit, summary))
-    parts = _summaries(fit, key, count, summary, shuffled)
+    random = generator(key)
+    parts = _summaries(fit, _batches(fit, count, random, shuffled), summary, random)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 def mean_of_draws(fit: Fit, key: Array, count: int, summary: Summary) -> Values:
     """The mean of what ``draw`` returns, for which the draws are not kept."""
     check_count(count, fit.state.structure.num_coordinates)
-    parts = _summaries(fit, key, count, summary, False)
+    random = generator(key)
+    parts = _summaries(fit, _batches(fit, count, random, False), summary, random)
     shares = (jax.tree.map(lambda array: array.sum(0) / count, part) for part in parts)
     return functools.reduce(functools.partial(jax.tree.map, np.add), shares)
 

@@ -41,12 +41,12 @@ def _warn_unconverged(run: Progress) -> None:
     warn(f"SING did not converge. {reason}", ConvergenceWarning)
 
 
-def _corrected(run: Progress, method: str | None, particles: int | None) -> Finished:
+def _corrected(run: Progress, method: str | None, particles: int | None, errors: bool) -> Finished:
     run.monitor.bar.set_description("Correcting")
     values, solution = run.here()
     figures = run.losses[-1], run.converged, run.stalled, bool(run.slack), run.tied
     fit = GaussianFit(run.problem, run.learner, run.state, values, solution, *figures)
-    found = correct(fit, Request(method, particles, lambda: run.monitor.bar.update(0)))
+    found = correct(fit, Request(method, particles, lambda: run.monitor.bar.update(0), errors))
     state = run.state
     if found.moved is not None:
         state = run.learner.placed(run.problem, state, found.moved)
@@ -85,14 +85,14 @@ def _check_model(engine: Engine, found: Finished) -> None:
         check_independence(run.state.structure)
 
 
-def finish(engine: Engine, method: str | None, run: Progress) -> Finished:
-    """``method`` is that of ``SING(posterior=...)``."""
+def finish(engine: Engine, method: str | None, errors: bool, run: Progress) -> Finished:
+    """``method`` is that of ``SING(posterior=...)``. Without ``errors``, the curvature is rough."""
     run, particles = run._replace(problem=run.problem.as_stated()), engine.options.num_particles
     if run.converged:
         check_readings(run.problem, *fitted(run))
     else:
         _warn_unconverged(run)
-    found = _corrected(run, method, particles)
+    found = _corrected(run, method, particles, errors)
     if run.converged:
         _check_model(engine, found)
     found = _with_drifts(found, run.converged and particles != 0)

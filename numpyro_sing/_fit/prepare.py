@@ -99,6 +99,11 @@ def _first_to_bind(
     raise errors[0]
 
 
+def bind_model(binder: Binder, args: tuple, kwargs: dict) -> Problem:
+    """For reading its sites, and no more."""
+    return _first_to_bind(binder, args, kwargs, tuple(Passing), Choices(), False)[0]
+
+
 def _has_repeats(found: Survey) -> bool:
     """Whether a path's times repeat, which ``latent_sde`` allows for only if it can see them."""
     facts = jax.device_get(found.facts)

@@ -133,8 +133,8 @@ def residuals(fit: Fit, key: Array) -> dict[str, np.ndarray]:
     for name, kind in numbers.kinds.items():
         if not kind.comes_apart:
             raise ValueError(
-                f"Site '{name}': a {kind.name} has no quantiles. For residuals, observe its components "
-                "one by one, each given those before."
+                f"Site '{name}': a {kind.name} has no quantiles. For residuals, observe its "
+                "components one by one, each given those before."
             )
     _warn_of_nan(numbers, np.isnan(found := forward.residuals()), "residuals")
     return numbers.like_data(numbers.split(found))

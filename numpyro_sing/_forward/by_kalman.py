@@ -9,6 +9,7 @@ from scipy import stats
 from .._model import Path, TermKind, columns_of, initial_term
 from .._particles import one_lane
 from .kalman import Gaussians, blindly
+from .linear import View
 from .numbers import Numbers, time_flags
 from .setting import Setting
 from .simulation import given_states
@@ -94,7 +95,7 @@ class ByKalman:
                 white, log_scale = system.innovations()
                 logs = stats.norm.logpdf(white) - log_scale
             else:
-                forms = system.forms({})
+                forms = system.forms(View.ALONE)
                 law = system.marginals(self._predicted(system, horizon), forms)
                 logs = (stats.norm.logpdf(forms.form.value, *law) + forms.form.log_slope)[
                     0, system.seen
@@ -113,7 +114,10 @@ class ByKalman:
         )
         shifts = np.zeros((count, len(numbers.seen)))
         for system in self._systems.values():
-            (mean, root), loading = self._predicted(system, horizon), system.forms({}).loading[0]
+            (mean, root), loading = (
+                self._predicted(system, horizon),
+                system.forms(View.ALONE).loading[0],
+            )
             states = mean[..., None] + root @ random.standard_normal((*mean.shape, count))
             stops, rows = jax.tree.map(lambda a: a[0], system.places())
             shifts[:, system.own] = sum(

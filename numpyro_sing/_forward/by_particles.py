@@ -28,7 +28,7 @@ from .setting import Setting
 from .simulation import for_each_draw, given_states, prior_effects
 from .weighing import Swarms, Weighing
 
-_REMEDY = "Look for an outlier there, or for a model that does not fit; or fit with a larger num_particles."
+_REMEDY = "Look for an outlier or a misfit there, or fit with a larger num_particles."
 _SPARE = 2  # simulations for each draw that is kept, so that few repeat
 
 
@@ -74,15 +74,16 @@ class ByParticles:
         if (poor := self._passes[path].filtered[1] < LEAST_SIZE).any():
             point, trial = np.argwhere(poor)[0]
             warn(
-                f"Site '{path.name}': the filter's particles collapse to fewer than {LEAST_SIZE:.0f} "
-                f"distinct ones, first at grid point {point} of trial {trial}, so its results are "
+                f"Site '{path.name}': the filter's particles collapse to a few, in weight or in "
+                f"spread, first at grid point {point} of trial {trial}, so its results are "
                 f"rough from there on. {_REMEDY}",
                 ApproximationWarning,
             )
         return self._passes[path]
 
     def moments(self, path: Path) -> dict[str, tuple[np.ndarray, ...]]:
-        clouds, found = self._checked(path).filtered[0], {}
+        clouds = self._checked(path).filtered[0]
+        found: dict[str, tuple[np.ndarray, ...]] = {}
         for site, own in columns_of(path.members).items():
             states, bounds = (
                 clouds.states[:, own].transpose(3, 0, 2, 1),
@@ -164,7 +165,7 @@ class ByParticles:
                 {path: evenly(self._predicted(path, horizon)) for path in self._passes}
             )
             return given_states(setting, swarms.paths, swarms.effects, random)
-        # A run of the model has one value of the effects, so its observations are resampled instead.
+        # A run of the model has one value of the effects, so its observations are resampled.
         swarms = self._by_member(horizon)
         rounds = math.ceil(_SPARE * count / len(swarms.logs))
         draws = given_states(setting, swarms.paths, np.tile(swarms.effects, (rounds, 1, 1)), random)

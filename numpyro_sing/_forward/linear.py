@@ -6,6 +6,7 @@ states, and then those in its random effects.
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -16,14 +17,38 @@ from jaxtyping import Array
 
 from .._bound import linear_steps
 from .._jax import compiled
-from .._model import Path, PathKind, Problem, Values, term_entries, with_effects
+from .._model import (
+    Path,
+    PathKind,
+    Problem,
+    Site,
+    Values,
+    term_entries,
+    whole_entries,
+    with_effects,
+)
 from ..chain import previous
 from ..chain.linalg import matvec
-from ..distributions import Dynamics, NormalForm, Steps, normal_form, padded_root
-from .numbers import entries_of
+from ..distributions import (
+    Dynamics,
+    NormalForm,
+    Steps,
+    normal_form,
+    padded_root,
+    present,
+    split_entries,
+)
 from .simulation import reading_at
 
 _Tree = TypeVar("_Tree")
+
+
+class View(enum.Enum):
+    """What each component of a vector is given."""
+
+    IN_ORDER = enum.auto()  # the earlier ones
+    ALONE = enum.auto()
+    HELD_OUT = enum.auto()  # all that are not hidden
 
 
 class Centre(NamedTuple):
@@ -119,28 +144,22 @@ def _lanes(centre: Centre) -> int:
     return max(map(len, jax.tree.leaves(centre.values)), default=1)
 
 
-@compiled("name", "sites", "width", "in_order", brief=True)
+@compiled("name", "sites", "width", "view", brief=True)
 def normal_forms(
-    problem: Problem,
-    centre: Centre,
-    given: Values,
-    *,
-    name: str,
-    sites: tuple[str, ...],
-    width: int,
-    in_order: bool,
+    problem: Problem, centre: Centre, *, name: str, sites: tuple[str, ...], width: int, view: View
 ) -> dict[str, tuple[NormalForm, Array, Array]]:
-    """For each site: its form, the derivatives of its mean, and the weight of its likelihood.
+    """For each site: its form, the derivatives of its mean, and the weight of its likelihood."""
 
-    Components of a vector are taken ``in_order``, or else given those flagged in ``given``.
-    """
+    def form_of(site: Site) -> NormalForm:
+        entries = split_entries(site["fn"], site["value"])
+        if view == View.HELD_OUT:
+            return normal_form(whole_entries(site), present(entries))
+        return normal_form(entries, None if view == View.IN_ORDER else False)
 
     def lane(values: Values) -> dict[str, tuple[NormalForm, Array, Array]]:
         def at(states: Array, effects: Array) -> dict[str, NormalForm]:
-            entries = entries_of(reading_at(problem, values, {name: states}, effects))
-            return {
-                n: normal_form(entries[n], None if in_order else given.get(n, False)) for n in sites
-            }
+            reading = reading_at(problem, values, {name: states}, effects)
+            return {site: form_of(reading.sites[site]) for site in sites}
 
         forms, slopes = _with_slopes(at, centre.states, centre.effects, width)
         reading, found = reading_at(problem, values, {}, centre.effects), {}

@@ -1,7 +1,7 @@
 """The observed numbers of all sites as one vector, and where a filter meets each.
 
 A filter makes a *stop* at each grid point of a trial, counted from 1. At stop 0 it meets the data
-that read no state. At one stop, numbers come in the order of the model's sites and of their entries.
+that read no state. At one stop, numbers come in the order of the sites and of their entries.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._jax import compiled
 from .._model import Path, Problem, Reading, Values, observed_data, read, spans
@@ -93,7 +94,7 @@ class Numbers(NamedTuple):
         return name, tuple(map(int, np.argwhere(own)[0]))
 
 
-def _spread(labels: np.ndarray | jax.Array, shape: tuple[int, ...]) -> np.ndarray:
+def _spread(labels: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """Labels on the leading axes of a site, for each of its numbers."""
     labels = np.asarray(labels)
     return np.broadcast_to(

@@ -14,7 +14,7 @@ from numpyro.distributions.transforms import biject_to
 from .._bound import bare
 from .._fit import Fit, draw_hyperparameters
 from .._jax import compiled, new_key
-from .._model import Problem, Values, by_trial_shaped, find_effects, read, support_of
+from .._model import Problem, Values, by_trial_shaped, find_effects, read
 from .._particles import Normals
 from .._warnings import ApproximationWarning, warn
 
@@ -26,7 +26,8 @@ def coordinates_of(problem: Problem, values: Values) -> Array:
     """The effects among ``values``, as one ``(B, k)`` array on the unconstrained scale."""
     sites, trials = read(problem, values).sites, problem.structure.paths[0].trials
     free = (
-        biject_to(support_of(sites[e.name])).inv(values[e.name]) for e in problem.structure.effects
+        biject_to(sites[e.name]["fn"].support).inv(values[e.name])
+        for e in problem.structure.effects
     )
     return jnp.concatenate(
         [jnp.zeros((trials, 0)), *(jnp.reshape(a, (trials, -1)) for a in free)], 1
@@ -72,7 +73,7 @@ class Setting:
             if by_trial and statements[hyper.name].facts["cond_indep_stack"]:
                 warn(
                     f"Site '{hyper.name}' is held at its posterior mean, which has seen all the "
-                    "data, so predictions look better than they are. It is filtered with the states "
+                    "data, so predictions look better than they are. It is filtered "
                     "only if each trial reads its own value alone, and the paths share one grid.",
                     ApproximationWarning,
                 )

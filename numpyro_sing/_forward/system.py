@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._model import Path, Problem, Values, initial_term
+from .._model import Path, Values, initial_term
 from ..distributions import NormalForm
 from .kalman import Filtering, Gaussians, Readings, Steps, run_filter
-from .linear import Centre, Coefficients, coefficients, normal_forms
+from .linear import Centre, Coefficients, View, coefficients, normal_forms
 from .numbers import Numbers
 from .setting import Setting
 
@@ -70,27 +70,18 @@ class System:
         self._size = self._moving + self._slots.max(initial=-1) + 1
         self.lanes = max(map(len, jax.tree.leaves(values)), default=1)
 
-    def forms(self, given: Values | None, problem: Problem | None = None) -> Forms:
-        """Components of a vector are taken in order, or else ``given`` those that are flagged."""
+    def forms(self, view: View) -> Forms:
         numbers, own, dim = self._numbers, self.own, self.path.dim
         sites = tuple(name for i, name in enumerate(numbers.shapes) if i in numbers.site[own])
-        options = {
-            "name": self.path.name,
-            "sites": sites,
-            "width": self._width,
-            "in_order": given is None,
-        }
-        found = jax.device_get(
-            normal_forms(problem or self._problem, self.centre, given or {}, **options)
-        )
+        options = {"name": self.path.name, "sites": sites, "width": self._width, "view": view}
+        found = jax.device_get(normal_forms(self._problem, self.centre, **options))
         columns = self._width * dim + self._moving - dim
 
         def gathered(parts: Values, *lead: int) -> np.ndarray:
             return numbers.gather(parts, len(lead))[..., own] if parts else np.zeros((*lead, 0))
 
-        form = NormalForm(
-            *(gathered({n: a[0][i] for n, a in found.items()}, self.lanes) for i in range(4))
-        )  # type: ignore[arg-type]
+        each = [gathered({n: a[0][i] for n, a in found.items()}, self.lanes) for i in range(4)]
+        form = NormalForm._make(each)
         slopes = gathered(
             {n: np.moveaxis(a[1], -1, 1) for n, a in found.items()}, self.lanes, columns
         ).mT
@@ -107,7 +98,7 @@ class System:
 
     @functools.cached_property
     def _in_order(self) -> Forms:
-        return self.forms(None)
+        return self.forms(View.IN_ORDER)
 
     @functools.cached_property
     def _coefficients(self) -> Coefficients:
@@ -163,7 +154,7 @@ class System:
         return Steps(*(a.reshape(-1, *a.shape[2:]).swapaxes(0, 1) for a in (gain, offset, root)))
 
     def places(self, chosen: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """The stops and the rows, each ``(lanes, n)``, of those of its numbers that are ``chosen``."""
+        """The stops and the rows, each ``(lanes, n)``, of its ``chosen`` numbers."""
         own = self.own[chosen]
         rows = np.arange(self.lanes)[:, None] * self.path.trials + self._numbers.trial[own]
         return np.broadcast_to(self._numbers.stop[own], rows.shape), rows

@@ -37,12 +37,12 @@ class Average:
 
     def __init__(self) -> None:
         self._top: np.ndarray | float = -np.finfo(float).max
-        self._sums = np.zeros((1, 1))
+        self._sums, self.count = np.zeros((1, 1)), np.zeros(1, int)
 
     def add(self, logs: np.ndarray, *parts: np.ndarray) -> None:
         """Entries whose weight is NaN, or whose ``parts`` are, do not count."""
         sound = ~np.isnan(sum(parts, logs))
-        logs = np.where(sound, logs, -np.inf)
+        logs, self.count = np.where(sound, logs, -np.inf), self.count + sound.sum(0)
         top = np.maximum(self._top, logs.max(0))
         weights, factor = np.exp(logs - top), np.exp(self._top - top)
         each = (weights**2, weights, *(weights * np.where(sound, part, 0.0) for part in parts))
@@ -52,6 +52,11 @@ class Average:
     @property
     def log_total(self) -> np.ndarray:
         return self._top + np.log(self._sums[1])
+
+    @property
+    def log_mean(self) -> np.ndarray:
+        """Of the weights; NaN if none counts."""
+        return self.log_total - np.log(self.count)
 
     @property
     def size(self) -> np.ndarray:
@@ -144,6 +149,6 @@ class Weighing(NamedTuple):
         if not self.wanted.any():
             return (np.full(len(self.wanted), np.nan),) * 2
         order, before, after = self._averages(in_order, False)
-        return self._scattered(order, after.log_total - before.log_total), self._scattered(
-            order, after.size
-        )
+        return self._scattered(
+            order, np.where(after.count > 0, after.log_total - before.log_total, np.nan)
+        ), self._scattered(order, after.size)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._jax import has_tracers, widen
 from ..data import as_array, is_array_like, require_memory
+from .hiding import HIDDEN, AlwaysTraced
 from .structure import Passing
 
 TRACED = object()
@@ -30,9 +31,15 @@ class Arguments(NamedTuple):
         return self._replace(data=[], given=[])
 
     def with_data(self, data: Iterable[Array]) -> tuple[tuple, dict]:
+        """As the model takes them."""
+        return self.with_hidden(data)[:2]
+
+    def with_hidden(self, data: Iterable[Array]) -> tuple[tuple, dict, dict]:
+        """Also the masks of the entries that are hidden from it."""
         traced = iter(data)
         leaves = [next(traced) if leaf is TRACED else leaf for leaf in self.leaves]
-        return jax.tree.unflatten(self.tree, leaves)
+        args, kwargs = jax.tree.unflatten(self.tree, leaves)
+        return args, kwargs, kwargs.pop(HIDDEN, {})
 
 
 def _is_plain(leaf: object) -> bool:
@@ -47,6 +54,7 @@ def split_arguments(args: tuple, kwargs: dict, passing: Passing) -> Arguments:
     data, given = [], []
     for i, leaf in enumerate(leaves):
         chosen = has_tracers(leaf) or (passing != Passing.AS_GIVEN and _is_plain(leaf))
+        chosen, leaf = (True, leaf.array) if isinstance(leaf, AlwaysTraced) else (chosen, leaf)
         if chosen or (passing == Passing.CONVERTED and is_array_like(leaf)):
             array = leaf if isinstance(leaf, float | np.floating) else as_array(leaf, "An argument")
             what = f"A model argument of shape {np.shape(array)}"

@@ -40,6 +40,7 @@ from ..distributions import (
 )
 from .arguments import Arguments
 from .choices import Choices
+from .hiding import Hide
 from .priors import location_scale, support_of, typical_value, unused_density
 from .site_checks import check_control_flow, check_latent, check_open_site, refuse_in_control_flow
 from .sites import (
@@ -165,7 +166,8 @@ def _statement(site: Message, hold: Callable[[object], Held]) -> Statement:
         if facts["is_data"]:
             facts["noise_free"] = isinstance(base, dist.Delta)
             check_shape(site["name"], fn, jnp.shape(site["value"]))
-            arrays["faults"] = faults(fn, site["value"])
+            arrays["faults"] = faults(fn, site["whole" if "whole" in site else "value"])
+            arrays |= {"whole": site["whole"]} if "whole" in site else {}
         if site.get("role") != "path":
             arrays["term"] = _log_density(site)
         else:
@@ -234,8 +236,9 @@ def record(
     chosen, statements = choices.replace(grids={}).applied_to(model), {}
 
     def run(hold: Callable[[object], Held], bits: Array, *data: Array) -> None:
-        args, kwargs = arguments.with_data(data)
-        sites = _run(lambda: chosen(*args, **kwargs), from_key_bits(bits), whole, only)
+        args, kwargs, hidden = arguments.with_hidden(data)
+        seen = Hide(chosen, hidden) if hidden else chosen
+        sites = _run(lambda: seen(*args, **kwargs), from_key_bits(bits), whole, only)
         statements.update({name: _statement(site, hold) for name, site in sites.items()})
 
     inputs: list[ArrayLike] = [np.zeros(2, np.uint32), *arguments.data]

@@ -2,6 +2,7 @@
 
 from .clouds import Clouds, finite, normalised, resampled
 from .effects import Normals, Proposal
+from .filter import KIN
 from .filters import Filters
 from .forward import LEAST_SIZE, ParticlePass, forward_tuning
 from .guidance import Bank, draw_bank

@@ -176,7 +176,7 @@ def _concentric(
 
 def ladder(posterior: Normals, prior: np.ndarray) -> Proposal:
     """Components that widen by equal factors from each trial's ``posterior`` to its prior, of
-    which ``(n, trials, k)`` draws are given. They cover the posterior given any part of the data."""
+    which ``(n, trials, k)`` draws are given. They cover the posterior of any part of the data."""
     white = posterior.whitened(prior)
     centre = white.mean(0)
     sizes, axes = np.linalg.eigh(

@@ -31,6 +31,7 @@ _WORTH_RESAMPLING = 0.8  # rows under this take part, since the work is done for
 _GOLDEN = 0.6180339887  # spaces the particles' uniforms evenly, whatever their number
 _RUNAWAY = 1e13  # squared standard deviations from ψ; past it, rounding would invent weight
 _TABLE = 2**17  # random numbers at least, which then reach 4.5 standard deviations
+KIN = 8  # draws that a filter leaves; it has at least four times as many particles by default
 _LOWEST = -1e300  # stands for the log of zero where it has to be subtracted
 
 
@@ -59,12 +60,12 @@ def noise_for(random: np.random.Generator, steps: int, particles: int) -> Noise:
 
 
 class Filtering(NamedTuple):
-    """For each row: the log estimate of its likelihood, and one draw of its states."""
+    """For each row: the log estimate of its likelihood, and a few related draws of its states."""
 
     increments: Array  # (T, rows), which sum to that estimate
     lookahead: Array  # (T, rows): ψ's guess at the sum of the later ones
-    path: Array  # (T, D, rows)
-    member: Array  # the place in the bank of the draw's random effects
+    paths: Array  # (T, D, KIN, rows)
+    members: Array  # the places in the bank of their random effects
 
 
 class Swarm(NamedTuple):
@@ -225,16 +226,14 @@ def seen_by(model: StateSpace, time: Array, swarm: Swarm) -> Moment:
 
 
 def _trace_back(last: Array, states: Array, parents: Array) -> Array:
-    """The line of ancestors of each row's ``last`` particle."""
+    """The lines of ancestors of each row's ``last`` particles."""
 
     def back(index: Array, parents: Array) -> tuple[Array, Array]:
-        index = jnp.take_along_axis(parents, index[None], 0, mode="promise_in_bounds")[0]
+        index = jnp.take_along_axis(parents, index, 0, mode="promise_in_bounds")
         return index, index
 
     line = jax.lax.scan(back, last, parents, reverse=True)[1]
-    return jnp.take_along_axis(
-        states, line[:, None, None].astype(jnp.int32), 2, mode="promise_in_bounds"
-    )[:, :, 0]
+    return jnp.take_along_axis(states, line[:, None].astype(jnp.int32), 2, mode="promise_in_bounds")
 
 
 def has_several_states(problem: Problem) -> bool:
@@ -275,7 +274,8 @@ def run_filter(
 
     # The last step has moved nothing, under a twist of one, and so has kept the weights.
     (states, parents, increments, totals), ends = history, _running_sums(last.weights)
-    chosen = jnp.sum(ends[:-1] < draws.offsets * ends[-1], 0, jnp.int32)
+    places = (draws.offsets + np.arange(KIN)[:, None] / KIN) % 1 * ends[-1]
+    chosen = jnp.sum(ends[:-1, None] < places, 0, jnp.int32)
     drawn = _trace_back(chosen.astype(parents.dtype), states, parents)
-    member = 0 * chosen if last.members is None else _of_members(last.members, chosen[None])[0]
-    return Filtering(increments, totals, drawn, member)
+    members = 0 * chosen if last.members is None else _of_members(last.members, chosen)
+    return Filtering(increments, totals, drawn, members)

@@ -87,9 +87,9 @@ class Filters:
         return self._passes.problem, lanes, twists, weights, np.float64(tuning.share), noise
 
     def _filter(
-        self, path: Path, settled: Settled, random: np.random.Generator
+        self, path: Path, settled: Settled, random: np.random.Generator, kin: int
     ) -> tuple[np.ndarray, ...]:
-        """Each row's blocks, path and random effects."""
+        """Each row's blocks, and ``kin`` paths with their random effects."""
         tuning, line, rows = self.tuning, settled.lines[path.name], self.width * path.trials
         weights, scale, effects = None, np.zeros(rows), None
         if (proposal := self.reference.proposal) is not None and settled.effects is not None:
@@ -108,15 +108,21 @@ class Filters:
         blocks = _by_blocks(found)
         blocks[:, 0] += scale
         drawn = lanes.effects.reshape(tuning.bank, rows, -1)[
-            np.asarray(found.member), np.arange(rows)
+            np.asarray(found.members)[:kin].T, np.arange(rows)[:, None]
         ]
-        return blocks, np.moveaxis(np.asarray(found.path), -1, 0), np.asarray(drawn)
+        return blocks, np.asarray(found.paths)[:, :, :kin].transpose(3, 2, 0, 1), np.asarray(drawn)
 
-    def _run(self, settled: Settled, random: np.random.Generator) -> Runs:
+    def _run(self, settled: Settled, random: np.random.Generator, kin: int) -> Runs:
+        def by_draw(array: np.ndarray) -> np.ndarray:
+            by_lane = array.reshape(
+                self.width, len(array) // self.width, *array.shape[1:]
+            ).swapaxes(1, 2)
+            return by_lane.reshape(self.width * kin, *by_lane.shape[2:])
+
         paths, blocks, drawn = self.problem.structure.paths, [], {}
         most = -(-max(path.size for path in paths) // BLOCK)
         for path in paths:
-            each = (self._filter(path, settled, random) for _ in range(self.tuning.repeats))
+            each = (self._filter(path, settled, random, kin) for _ in range(self.tuning.repeats))
             logs, states, effects = map(np.stack, zip(*each, strict=True))
             chosen = (
                 np.argmax(logs.sum(2) + random.gumbel(size=logs.shape[:2]), 0),
@@ -125,11 +131,12 @@ class Filters:
             shape = self.width, path.trials
             logs = np.pad(logs, [(0, 0), (0, 0), (0, most - logs.shape[2])])
             blocks.append(logs.reshape(len(logs), *shape, most).swapaxes(0, 1))
-            drawn[path.name] = states[chosen].reshape(*shape, path.size, path.dim)
-            effects = effects[chosen].reshape(*shape, -1)
+            drawn[path.name], effects = by_draw(states[chosen]), by_draw(effects[chosen])
         rest = np.sum([np.asarray(line.rest) for line in settled.lines.values()], 0)
         passes = np.full(self.width, settled.passes)
-        return Runs(np.concatenate(blocks, 2), rest, settled.surrogate, passes, drawn, effects)
+        figures = np.concatenate(blocks, 2), rest, settled.surrogate, passes
+        logs, rest, surrogate, passes = (np.repeat(own, kin, 0) for own in figures)
+        return Runs(logs, rest, surrogate, passes, drawn, effects)
 
     def _in_batches(
         self,
@@ -163,13 +170,16 @@ class Filters:
             if not differenced or min(passes) == (least := max(passes)):
                 return np.concatenate(found)[:count]
 
-    def run(self, values: Values, count: int, seed: int) -> Runs:
-        """``count`` runs. A leading axis that is shorter is filled up with its last entry."""
+    def run(self, values: Values, count: int, seed: int, kin: int = 1) -> Runs:
+        """``count`` runs. A leading axis that is shorter is filled up with its last entry.
+
+        Each is given ``kin`` times in a row, with another of its draws.
+        """
 
         def batch(settled: Settled, start: int) -> Runs:
-            return self._run(settled, np.random.default_rng([seed, start]))
+            return self._run(settled, np.random.default_rng([seed, start]), kin)
 
-        return join_runs(self._in_batches(batch, values, count), count)
+        return join_runs(self._in_batches(batch, values, count), count * kin)
 
     def unguided(
         self, values: Values, random: np.random.Generator
@@ -187,7 +197,7 @@ class Filters:
         found = run_filter(
             *self._inputs(path, lanes, twists, random), name=path.name, count=self.tuning.particles
         )
-        paths = np.moveaxis(np.asarray(found.path), -1, 0).reshape(
+        paths = np.moveaxis(np.asarray(found.paths)[:, :, 0], -1, 0).reshape(
             self.width, path.trials, path.size, -1
         )
         return _by_blocks(found).sum(1).reshape(self.width, -1), paths

@@ -128,7 +128,7 @@ class ParticlePass:
         return jax.device_get(found)
 
     def _stops(self, starts: list[_Start], reach: int) -> Iterator[_Stop]:
-        """From the last of ``starts``, or anew. Until ``reach``, particles look to the data there."""
+        """From the last of ``starts``, or anew. Until ``reach``, particles look that far."""
         path, count, has_effects = self._path, self._tuning.particles, self._tuning.bank > 1
         twists = self._guidance.twists(reach) if reach else self._myopic
         share = float(np.clip(1 / max(reach, 1), SHARES[1], SHARES[0]))
@@ -211,7 +211,7 @@ class ParticlePass:
         return clouds, sizes
 
     def _blindly(self, given: Clouds, flagged: np.ndarray, share: float) -> Clouds:
-        """Without the data, from the ``given`` predictions at the last point that is ``flagged``."""
+        """Without the data, from the ``given`` predictions at the last ``flagged`` point."""
 
         def swarms(times: np.ndarray) -> Swarm:
             own = given.at(times)

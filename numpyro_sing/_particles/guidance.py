@@ -61,7 +61,7 @@ class Guidance:
         self.weights = finite(np.asarray(line.priors) - bank.proposed)
 
     def _linearised(self, marginals: Marginals, reach: int) -> Linearisation:
-        values, effects = self.lanes
+        values, effects = self.lanes.values, np.asarray(self.lanes.effects)
         return jax.device_get(
             self._passes.linearised(self._path, values, marginals, effects, reach)
         )
@@ -78,8 +78,9 @@ class Guidance:
             astray = np.sum(weights * _has_moved(marginals, line.marginals, reach), 0)
             if self._path.determined or astray.max() < _ASTRAY:
                 break
-            both = zip(line.marginals, marginals, strict=True)
-            marginals = Marginals(
-                *(np.concatenate([a[: reach + 1], b[reach + 1 :]]) for a, b in both)
-            )  # type: ignore[arg-type]
+            marginals = jax.tree.map(
+                lambda a, b: np.concatenate([a[: reach + 1], b[reach + 1 :]]),
+                line.marginals,
+                marginals,
+            )
         return doubting(line.twists, self._doubt)

@@ -40,6 +40,7 @@ class Wishes(NamedTuple):
     particles: int | None = None  # as the user asked
     weighted: bool = False  # whole estimates are going to weigh values against each other
     modes: bool = False  # a rival optimum of the path is known
+    errors: bool = True  # the standard errors of ``param`` sites, beside their estimates
 
 
 def obstacle(structure: Structure) -> str | None:

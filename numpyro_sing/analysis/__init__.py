@@ -12,6 +12,7 @@ from ._metrics import affine_alignment, bits_per_spike, crps, dynamics_rmse, lat
 from ._plots import elbo, forecast, path
 from ._predictive_plots import predictive_check
 from ._profile import Profile, profile
+from ._ranking import Ranking
 from ._residual_plots import residuals
 from ._standard_errors import Errors, standard_errors
 from ._summary import Summary, format_table, summarise

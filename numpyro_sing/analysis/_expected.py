@@ -5,23 +5,12 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array
 
 from .._fit import Fit, mean_of_draws
 from .._model import Reading, Values, observed_data
 from .._warnings import SINGWarning, warn
-from ..distributions import split_entries
-
-
-def _expectation(fn: dist.Distribution, shape: tuple[int, ...], key: Array) -> Array:
-    """For entries of this ``shape``. A draw stands for a mean that has no closed form."""
-    if isinstance(fn, dist.CategoricalProbs | dist.CategoricalLogits):  # whose ``mean`` is NaN
-        return fn.probs @ jnp.arange(fn.probs.shape[-1])
-    try:
-        return jnp.asarray(fn.mean)
-    except (NotImplementedError, ValueError):
-        return jnp.asarray(fn.expand(shape[: len(shape) - fn.event_dim]).sample(key))
+from ..distributions import expectation, split_entries
 
 
 def _expectations(reading: Reading, key: Array) -> Values:
@@ -30,7 +19,7 @@ def _expectations(reading: Reading, key: Array) -> Values:
     for i, (name, site) in enumerate(observed_data(reading).items()):
         entries = split_entries(site["fn"], site["value"])
         shape = jnp.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
-        mean = _expectation(entries.base, shape, jax.random.fold_in(key, i))
+        mean = expectation(entries.base, shape, jax.random.fold_in(key, i))
         mean = jnp.broadcast_to(mean, shape).astype(float)
         broken = ~jnp.isfinite(mean).all(tuple(range(-entries.base.event_dim, 0)))
         found[name] = mean, jnp.any(broken if entries.counted is None else broken & entries.counted)

@@ -42,6 +42,7 @@ from ._numbers import (
     NormalForm,
     comes_apart,
     counted,
+    expectation,
     is_normal,
     log_densities,
     normal_form,

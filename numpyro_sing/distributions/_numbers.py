@@ -102,3 +102,13 @@ def log_densities(entries: Entries, given: Array | bool | None = None) -> Array:
     value, loc, scale, _ = normal_form(entries, given)
     logs = -0.5 * (((value - loc) / scale) ** 2 + math.log(2 * math.pi)) - jnp.log(scale)
     return jnp.where(present(entries), logs, 0.0)
+
+
+def expectation(base: Distribution, shape: tuple[int, ...], key: Array) -> Array:
+    """For entries of this ``shape``. A draw stands for a mean that has no closed form."""
+    if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):  # whose ``mean`` is NaN
+        return base.probs @ jnp.arange(base.probs.shape[-1])
+    try:
+        return jnp.asarray(base.mean)
+    except (NotImplementedError, ValueError):
+        return jnp.asarray(base.expand(shape[: len(shape) - base.event_dim]).sample(key))

@@ -1,7 +1,5 @@
 """What is compiled, and how often. Speed itself is for the benchmarks."""
 
-import collections
-import contextlib
 import subprocess
 import sys
 
@@ -13,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 from numpyro_sing import SING, LinearDrift, latent_sde, observe
-from tests.fitted import KEY, run
+from tests.fitted import KEY, compilations, run
 
 TIMES = np.arange(30.0)
 
@@ -26,21 +24,6 @@ def model(counts):
 
 def counts(seed):
     return np.random.default_rng(seed).poisson(8.0, len(TIMES))
-
-
-@contextlib.contextmanager
-def compilations():
-    found = collections.Counter()
-
-    def record(event, seconds, fun_name=None, **_):
-        if event.endswith("backend_compile_duration"):
-            found[fun_name] += 1
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    try:
-        yield found
-    finally:
-        jax.monitoring.unregister_event_duration_listener(record)
 
 
 @pytest.mark.parametrize("posterior", [None, pytest.param("mcmc", marks=pytest.mark.slow)])
