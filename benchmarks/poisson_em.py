@@ -62,11 +62,13 @@ def smoothed(system, precision, information):
     return Paths(linear[..., 0], given, lagged, log_determinant)
 
 
-def rates_of(weights, paths):
-    """The expected rates, one row for each time of each trial."""
+def rates_of(weights, paths, missing):
+    """The expected rates, one row for each time of each trial; zero for ``missing`` entries."""
     loadings, dim = weights[:, :-1], paths.mean.shape[-1]
     variance = paths.covariance.reshape(-1, dim * dim) @ outer(loadings).reshape(-1, dim * dim).T
-    return np.exp(paths.mean.reshape(-1, dim) @ loadings.T + weights[:, -1] + variance / 2)
+    rates = np.exp(paths.mean.reshape(-1, dim) @ loadings.T + weights[:, -1] + variance / 2)
+    rates.flat[missing] = 0.0
+    return rates
 
 
 def with_best_dynamics(system, paths):
@@ -92,22 +94,26 @@ def better_weights(weights, counts, rates, paths):
 
 
 def fit(counts, system, scores, rounds):
-    """The system after so many rounds from ``scores``, and minus the ELBO in each round."""
+    """The system after so many rounds from ``scores``, minus the ELBO in each, and the paths.
+
+    Counts that are NaN are missing.
+    """
     (trials, size, neurons), dim = counts.shape, scores.shape[-1]
     counts, scores = counts.swapaxes(0, 1).reshape(-1, neurons), scores.swapaxes(0, 1)
+    counts, missing = np.nan_to_num(counts), np.flatnonzero(np.isnan(counts))
     paths = Paths(scores, np.broadcast_to(0.1 * np.eye(dim), (size, trials, dim, dim)), 0, 0)
     factorials, sites, losses = gammaln(counts + 1).sum(), None, []
     for _ in range(rounds):
-        loadings, rates = system.weights[:, :-1], rates_of(system.weights, paths)
+        loadings, rates = system.weights[:, :-1], rates_of(system.weights, paths, missing)
         precision = (rates @ outer(loadings).reshape(neurons, -1)).reshape(size, trials, dim, dim)
         information = ((counts - rates) @ loadings).reshape(size, trials, dim)
         new = precision, information + (precision @ paths.mean[..., None])[..., 0]
         sites = [a + DAMPING * (b - a) for a, b in zip(sites or new, new, strict=True)]
         paths = smoothed(system, *sites)
-        system, rates = with_best_dynamics(system, paths), rates_of(system.weights, paths)
+        system, rates = with_best_dynamics(system, paths), rates_of(system.weights, paths, missing)
         linear = paths.mean.reshape(-1, dim) @ loadings.T + system.weights[:, -1]
         volumes = [np.linalg.slogdet(matrix)[1] for matrix in (system.spread, system.noise)]
         divergence = trials * (volumes[0] + (size - 1) * volumes[1]) - paths.log_determinant
         losses.append(factorials + rates.sum() - np.vdot(counts, linear) + divergence / 2)
         system = system._replace(weights=better_weights(system.weights, counts, rates, paths))
-    return system, np.array(losses)
+    return system, np.array(losses), paths

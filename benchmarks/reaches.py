@@ -26,10 +26,21 @@ DECAY = 5.0  # a second, of the first guess, whose states have unit variance
 ROUNDS, MAX_STEPS, REPEATS = 100, 1000, 3
 
 
+def all_counts():
+    counts = np.load(real.data_path("mc_maze_large.npz"))["counts"]
+    return counts.reshape(len(counts), -1, MERGED, counts.shape[-1]).sum(2).astype(float)
+
+
+def first_system(loadings, offset):
+    """EM's start, which is that of ``reach_model``."""
+    eye = np.eye(loadings.shape[1])
+    step = expm(-DECAY * WIDTH * eye)
+    return poisson_em.System(step, eye - step @ step, 0 * eye[0], eye, np.c_[loadings, offset])
+
+
 def load(split):
     """The trials to fit, and those to score."""
-    counts = np.load(real.data_path("mc_maze_large.npz"))["counts"]
-    counts = counts.reshape(len(counts), -1, MERGED, counts.shape[-1]).sum(2).astype(float)
+    counts = all_counts()
     scored = np.arange(len(counts)) % 4 == split
     return counts[~scored], counts[scored]
 
@@ -83,9 +94,7 @@ class Fits:
 
     def by_em(self):
         """The loss after its rounds, and the median of their seconds."""
-        eye, seconds = np.eye(self.loadings.shape[1]), []
-        step, weights = expm(-DECAY * WIDTH * eye), np.c_[self.loadings, self.offset]
-        start = poisson_em.System(step, eye - step @ step, 0 * eye[0], eye, weights)
+        start, seconds = first_system(self.loadings, self.offset), []
         for _ in range(REPEATS):
             begun = time.perf_counter()
             losses = poisson_em.fit(self.counts, start, np.asarray(self.scores), ROUNDS)[1]

@@ -173,6 +173,7 @@ def _peak_of(
     sampled: np.ndarray,
     reach: np.ndarray,
     random: np.random.Generator,
+    products: bool,
 ) -> tuple[Peak, _Errors]:
     """The summit of a ``surface``, which may be the quadratic that fits the points ``alone``."""
     (site, width, *_), spread = points, spread_of(np.concatenate(points.blocks))
@@ -184,11 +185,12 @@ def _peak_of(
         guide = peak._replace(tilt=alone.tilt, has_surrogate=False)
     smooth = functools.partial(guide.smooth, differenced=True)
     trust = width * (math.sqrt(dim) + 1)
-    frame, information = find_summit(smooth, frame, sampled, trust, reach, random)
+    frame, information = find_summit(smooth, frame, sampled, trust, reach, random, products)
     if not np.all(np.diag(covariance := frame.root @ frame.root.T) < reach**2):
         frame = frame_from(frame.centre, np.linalg.inv(covariance), sampled, reach)
     variance = spread.variance / density.estimator.tuning.repeats
     errors = _Errors.of(surface, variance, width, dim, site.distance(frame.centre))
+    errors = errors if products else errors._replace(bend=0.0)
     return peak._replace(frame=frame, information=information, level_error=errors.level), errors
 
 
@@ -235,8 +237,7 @@ def locate(
             if alone.is_clearly_better_than(surface):
                 points, has_surrogate = None, False
                 continue
-        peak, errors = _peak_of(points, density, surface, alone, sampled, reach, random)
-        errors = errors if products else errors._replace(bend=0.0)
+        peak, errors = _peak_of(points, density, surface, alone, sampled, reach, random, products)
         frame, done, stays = peak.frame, len(points.z), _stays(points, peak.frame, errors)
         room = _most_points(density.estimator.cost) - done
         rough = errors.bias > max(_SHIFT_AIM, errors.shift) and not sampled.any()

@@ -78,10 +78,11 @@ def _at_the_peak(
     nodes: np.ndarray,
     trust: float,
     reach: np.ndarray,
+    products: bool,
 ) -> Summit:
     """Newton's method on differences, with the same ``nodes`` for the integral at every point."""
     own, dim = ~sampled, int(np.sum(~sampled))
-    points, projection = stencil(dim, dim <= NEWTON_LIMIT)
+    points, projection = stencil(dim, products and dim <= NEWTON_LIMIT)
     offsets, heights = nodes @ frame.root[:, sampled].T, 0.5 * np.sum((nodes / _WIDER) ** 2, 1)
     here, step, best, curvature = np.zeros(dim), np.zeros(dim), -np.inf, np.eye(dim)
 
@@ -120,12 +121,16 @@ def find_summit(
     trust: float,
     reach: np.ndarray,
     random: np.random.Generator,
+    products: bool,
 ) -> Summit:
-    """The ``param`` coordinates move by at most ``trust`` of the frame's units."""
+    """The ``param`` coordinates move by at most ``trust`` of the frame's units.
+
+    Without ``products``, the curvature is measured along the frame's axes alone.
+    """
     nodes = np.zeros((1, 0))
     if sampled.any():
         nodes = _WIDER * design(num_nodes(sampled), int(sampled.sum()), random)
         frame = _at_the_mean(smooth, frame, sampled, nodes)
     if sampled.all():
         return Summit(frame, np.zeros((0, 0)))
-    return _at_the_peak(smooth, frame, sampled, nodes, trust, reach)
+    return _at_the_peak(smooth, frame, sampled, nodes, trust, reach, products)

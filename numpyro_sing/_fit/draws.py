@@ -34,7 +34,7 @@ from .._model import (
     support_hint,
     with_effects,
 )
-from .._particles import KIN, Filters, Runs
+from .._particles import Filters, Runs, kin_of
 from .._paths import integrate
 from .._warnings import ApproximationWarning, warn
 from ..chain import sample
@@ -47,6 +47,7 @@ _Tree = TypeVar("_Tree")
 Summary = Callable[[Reading, Array], Values]
 _CALL_NUMBERS, _MOST_IN_A_CALL = 2**20, 64  # of the draws at which the model is run at once
 _HELD_NUMBERS = 2**24  # of the paths that are drawn before the model is run at them
+_LEAST_RUNS = 128  # behind an average, if each has its own draw of the sampled sites
 _RETRIES = 4  # for a filter all of whose particles left the model's domain
 _EFFECT_TOLERANCE = 0.3  # nats a trial, for the Gaussians of the effects at each draw
 
@@ -294,17 +295,14 @@ def _related_batches(fit: Fit, count: int, random: np.random.Generator) -> Itera
     if not isinstance(filters := _estimator(fit), Filters) or fit.state.drifts:
         yield from _batches(fit, count, random, False)
         return
-    values, size = (
-        _hyperparameters(fit, count // KIN, random, False)[0],
-        max(_HELD_NUMBERS // (KIN * _path_numbers(fit)), 1),
-    )
-    for start in range(0, count // KIN, size):
-        own = np.arange(start, min(start + size, count // KIN))
-        runs = filters.run(_rows(values, own), len(own), new_seed(random), KIN)
-        yield _rows(
-            _Draws(_rows(values, np.repeat(own, KIN)), runs.effects, runs.paths),
-            np.isfinite(runs.totals),
-        )
+    kin = kin_of(filters.tuning.particles)
+    count = max(count // kin, _LEAST_RUNS if fit.state.structure.sampled else 1)
+    values = _hyperparameters(fit, count, random, False)[0]
+    size = max(_HELD_NUMBERS // (kin * _path_numbers(fit)), 1)
+    for own in np.split(np.arange(count), range(size, count, size)):
+        runs = filters.run(_rows(values, own), len(own), new_seed(random), kin)
+        draws = _Draws(_rows(values, np.repeat(own, kin)), runs.effects, runs.paths)
+        yield _rows(draws, np.isfinite(runs.totals))
 
 
 def related_summaries(fit: Fit, key: Array, count: int, summary: Summary) -> Iterator[Values]:

@@ -17,6 +17,7 @@ from .._bound import Options, plan, with_rules
 from .._hyper import can_measure
 from .._jax import caller_in_float64, check_agreement, contents, has_tracers
 from .._model import (
+    HIDDEN,
     TRACED,
     Arguments,
     Binder,
@@ -123,6 +124,7 @@ def _survey(
     """Bind and survey the model. With ``choices`` and no ``earlier`` fit, a run is going on."""
     anew = choices is None or earlier is not None
     ways = earlier.passing if earlier else tuple(Passing) if anew else (binder.passing,)
+    anew &= not (earlier and HIDDEN in kwargs)  # the fold before has just run the model
     problem, arguments = _first_to_bind(binder, args, kwargs, ways, choices or Choices(), anew)
     inferred = tuple(name for name in (earlier.sites if earlier else ()) if "_unobserved" in name)
     found = survey(problem, key, given, inferred=inferred)

@@ -56,10 +56,10 @@ class Filtered:
     predicted_covariance: np.ndarray | None = None
 
 
-def _refuse_coupled(setting: Setting, numbers: Numbers) -> None:
+def _refuse_coupled(setting: Setting, numbers: Numbers, scored: bool) -> None:
     structure = setting.problem.structure
     names = [term.name for term in structure.terms_of(TermKind.JOINT)]
-    if (coupled := numbers.seen & (numbers.begin < numbers.stop)).any():
+    if scored and (coupled := numbers.seen & (numbers.begin < numbers.stop)).any():
         names.append(numbers.name_of(coupled)[0])
     if not names:
         return
@@ -76,11 +76,12 @@ def _refuse_coupled(setting: Setting, numbers: Numbers) -> None:
     )
 
 
-def _forward(fit: Fit, key: Array) -> tuple[_Pass, Numbers]:
+def _forward(fit: Fit, key: Array, scored: bool = True) -> tuple[_Pass, Numbers]:
+    """Unless the numbers are to be ``scored``, only the states are wanted."""
     setting, random = Setting.of(fit), generator(key)
     numbers = numbers_of(setting)
-    if not (linear := is_linear(setting, numbers)):
-        _refuse_coupled(setting, numbers)
+    if not (linear := is_linear(setting, numbers, scored)):
+        _refuse_coupled(setting, numbers, scored)
         if any(t.paths and t.resolution != Resolution.TIME for t in fit.state.structure.terms):
             setting = setting.with_effects_known()
     setting.warn_of_known_effects()
@@ -108,7 +109,7 @@ def _warn_of_nan(numbers: Numbers, flags: np.ndarray, what: str) -> None:
 
 @np.errstate(all="ignore")
 def filtered(fit: Fit, key: Array) -> dict[str, Filtered]:
-    forward, facts, found = _forward(fit, key)[0], jax.device_get(fit.facts), {}
+    forward, facts, found = _forward(fit, key, False)[0], jax.device_get(fit.facts), {}
     for path in bare(fit.problem).structure.paths:
         valid = facts["valid"][path.name]
         for site, moments in forward.moments(path).items():
@@ -131,7 +132,7 @@ def filtered(fit: Fit, key: Array) -> dict[str, Filtered]:
 def residuals(fit: Fit, key: Array) -> dict[str, np.ndarray]:
     forward, numbers = _forward(fit, key)
     for name, kind in numbers.kinds.items():
-        if not kind.comes_apart:
+        if not kind.has_position:
             raise ValueError(
                 f"Site '{name}': a {kind.name} has no quantiles. For residuals, observe its "
                 "components one by one, each given those before."

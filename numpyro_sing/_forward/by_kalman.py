@@ -19,24 +19,21 @@ from .weighing import Swarms, Weighing
 _KEYS = 512  # for a site that reads no state, and whose tails may have to be simulated
 
 
-def is_linear(setting: Setting, numbers: Numbers) -> bool:
-    """Whether the model is one that a ``System`` can hold."""
+def is_linear(setting: Setting, numbers: Numbers, scored: bool = True) -> bool:
+    """Whether a ``System`` holds the model and, if they are to be ``scored``, all its numbers."""
     problem, structure = setting.problem, setting.problem.structure
-    firsts = {initial_term(path.name) for path in structure.paths}
+    held = {initial_term(path.name) for path in structure.paths} | set(numbers.normal_sites)
     for term in (t for t in structure.terms if t.paths or t.name in problem.layout.trials):
-        if term.name in numbers.kinds and not numbers.kinds[term.name].normal:
+        if len(term.paths) > 1 or term.degree > 2:
             return False
-        is_factor = term.paths and term.name not in (*numbers.shapes, *firsts)
-        if (
-            len(term.paths) > 1
-            or term.degree > 2
-            or (is_factor and (structure.effects or term.kind == TermKind.JOINT))
-        ):
+        unfit = term.paths and (structure.effects or term.kind == TermKind.JOINT)
+        if term.name not in held and (unfit or (scored and term.name in numbers.shapes)):
             return False
-    coupled = numbers.real & (numbers.begin < numbers.stop)
-    for name in (name for name, own in numbers.split(coupled).items() if own.any()):
-        if numbers.kinds[name].vector:
-            return False
+    coupled = numbers.real & numbers.normal & (numbers.begin < numbers.stop)
+    if any(
+        own.any() and numbers.kinds[name].vector for name, own in numbers.split(coupled).items()
+    ):
+        return False
     return (
         all(path.linear and not path.bounded for path in structure.paths)
         and all(effect.additive for effect in structure.effects)

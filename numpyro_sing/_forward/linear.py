@@ -68,7 +68,7 @@ class Coefficients(NamedTuple):
     known: tuple[Array, Array]  # the value of a first state that is known, less its centre
     is_known: Array
     prior: tuple[Array, Array]  # (B, k): the slope of the effects' log prior
-    factors: tuple[Array, Array]  # (B, T, D): that of the terms which are no observed numbers
+    factors: tuple[Array, Array]  # (B, T, D): that of the terms which are no normal data
 
 
 def _path(problem: Problem, name: str) -> Path:

@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike
 
 from .._jax import compiled
 from .._model import Path, Problem, Reading, Values, observed_data, read, spans
-from ..distributions import Entries, LatentSDE, comes_apart, counted, is_normal, split_entries
+from ..distributions import Entries, LatentSDE, counted, has_position, is_normal, split_entries
 from .setting import Setting
 
 
@@ -29,7 +29,7 @@ class Kind:
     name: str
     normal: bool
     vector: bool
-    comes_apart: bool
+    has_position: bool
 
 
 def entries_of(reading: Reading) -> dict[str, Entries]:
@@ -44,7 +44,7 @@ def _describe(problem: Problem, values: Values) -> dict[str, tuple[jax.Array, Ki
     reading, found = read(problem, values), {}
     for name, own in entries_of(reading).items():
         title = getattr(base := own.base, "kind", type(base).__name__)
-        kind = Kind(title, is_normal(base), base.event_dim > 0, comes_apart(base))
+        kind = Kind(title, is_normal(base), base.event_dim > 0, has_position(base))
         found[name] = counted(own), kind, reading.sites[name]["value"]
     return found
 
@@ -83,6 +83,10 @@ class Numbers(NamedTuple):
             n: a.reshape(shapes[n]) if a.size == math.prod(shapes[n]) else a
             for n, a in parts.items()
         }
+
+    @property
+    def normal_sites(self) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind.normal]
 
     @property
     def normal(self) -> np.ndarray:

@@ -51,11 +51,13 @@ def _observations(reading: Reading, key: Array) -> Values:
     for i, name in enumerate(entries_of(reading)):
         site = reading.sites[name]
         entries = split_entries(site.get("stated", site["fn"]), site["value"])
-        logs, rank = entries._replace(counted=None, gaps=None).log_prob(), entries.base.event_dim
+        logs = entries._replace(counted=None, gaps=None).log_prob()
         draws = jnp.asarray(
             entries.base.expand(logs.shape).sample(jax.random.fold_in(key, i)), float
         )
-        found[name] = jnp.where(jnp.expand_dims(jnp.isnan(logs), range(-rank, 0)), jnp.nan, draws)
+        found[name] = jnp.where(
+            jnp.expand_dims(jnp.isnan(logs), range(logs.ndim, draws.ndim)), jnp.nan, draws
+        )
     return found
 
 

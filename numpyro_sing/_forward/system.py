@@ -106,7 +106,7 @@ class System:
         others = [
             t
             for t in problem.structure.terms
-            if t.name not in (*self._numbers.shapes, initial_term(name))
+            if t.name not in (*self._numbers.normal_sites, initial_term(name))
         ]
         factors = tuple(term.name for term in others if name in term.paths)
         priors = tuple(term.name for term in others if term.name in problem.layout.trials)
@@ -160,7 +160,7 @@ class System:
         return np.broadcast_to(self._numbers.stop[own], rows.shape), rows
 
     def _factors(self) -> Readings:
-        """Quadratic terms that are no observed numbers, as readings along their axes."""
+        """Quadratic terms that are no normal data, as readings along their axes."""
         slope, precision = (
             np.asarray(a).reshape(-1, *a.shape[2:]) for a in self._coefficients.factors
         )

@@ -18,7 +18,7 @@ from .drives import as_members
 from .effects import at_effects, find_effects, is_read_by_trial, stack_effects, with_effects
 from .exact_readings import misses, widths_of
 from .failure import NotFinite, explain, support_hint
-from .hiding import hiding, whole_entries
+from .hiding import HIDDEN, hiding, whole_entries
 from .locality import locate, readout_of, spans
 from .one_time import likelihood_at_one_time
 from .outline import Outline, first_extent, outline, outlines

@@ -2,7 +2,7 @@
 
 from .clouds import Clouds, finite, normalised, resampled
 from .effects import Normals, Proposal
-from .filter import KIN
+from .filter import kin_of
 from .filters import Filters
 from .forward import LEAST_SIZE, ParticlePass, forward_tuning
 from .guidance import Bank, draw_bank

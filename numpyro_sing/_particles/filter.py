@@ -31,7 +31,7 @@ _WORTH_RESAMPLING = 0.8  # rows under this take part, since the work is done for
 _GOLDEN = 0.6180339887  # spaces the particles' uniforms evenly, whatever their number
 _RUNAWAY = 1e13  # squared standard deviations from ψ; past it, rounding would invent weight
 _TABLE = 2**17  # random numbers at least, which then reach 4.5 standard deviations
-KIN = 8  # draws that a filter leaves; it has at least four times as many particles by default
+_PER_DRAW, _MOST_DRAWS = 8, 32  # particles for each draw that a filter leaves; and those draws
 _LOWEST = -1e300  # stands for the log of zero where it has to be subtracted
 
 
@@ -64,7 +64,7 @@ class Filtering(NamedTuple):
 
     increments: Array  # (T, rows), which sum to that estimate
     lookahead: Array  # (T, rows): ψ's guess at the sum of the later ones
-    paths: Array  # (T, D, KIN, rows)
+    paths: Array  # (T, D, kin, rows)
     members: Array  # the places in the bank of their random effects
 
 
@@ -225,6 +225,11 @@ def seen_by(model: StateSpace, time: Array, swarm: Swarm) -> Moment:
     return found._replace(root=found.root[:, :, :1]) if shared else found
 
 
+def kin_of(particles: int) -> int:
+    """The related draws that a filter leaves."""
+    return int(np.clip(particles // _PER_DRAW, 1, _MOST_DRAWS))
+
+
 def _trace_back(last: Array, states: Array, parents: Array) -> Array:
     """The lines of ancestors of each row's ``last`` particles."""
 
@@ -274,7 +279,7 @@ def run_filter(
 
     # The last step has moved nothing, under a twist of one, and so has kept the weights.
     (states, parents, increments, totals), ends = history, _running_sums(last.weights)
-    places = (draws.offsets + np.arange(KIN)[:, None] / KIN) % 1 * ends[-1]
+    places = (draws.offsets + np.arange(kin := kin_of(count))[:, None] / kin) % 1 * ends[-1]
     chosen = jnp.sum(ends[:-1, None] < places, 0, jnp.int32)
     drawn = _trace_back(chosen.astype(parents.dtype), states, parents)
     members = 0 * chosen if last.members is None else _of_members(last.members, chosen)

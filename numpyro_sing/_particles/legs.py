@@ -85,6 +85,9 @@ def carry(
         seen = seen if relay is None else jnp.zeros_like(seen)
         weights, increment = reweighed(swarm.weights, seen - swarm.excess)
         draws = draws_at(leg.noise, place, model.num_noises, count, model.rows)
+        # On a lattice, a particle's choice would decide its next, and half of them choose each way.
+        choices = jax.lax.dynamic_slice_in_dim(leg.noise.uniforms, place[0], weights.size)
+        draws = draws._replace(choices=choices.reshape(weights.shape).astype(float))
         moved, parents, _ = advance(
             weights, swarm.members, (mean, root), twist, share, draws, may_resample
         )

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpyro.infer.autoguide import AutoGuide
 
 from .._fit import bind_model
 from .._jax import compiled
@@ -85,8 +86,9 @@ def _missing(entries: np.ndarray, mask: np.ndarray) -> np.ndarray:
 class Screen:
     """``data`` are those of each observed site, and ``counted`` flags the entries that count."""
 
-    def __init__(self, model: Callable[..., object], call: Call) -> None:
+    def __init__(self, model: Callable[..., object], guide: object, call: Call) -> None:
         self._binder, self._call = Binder(model), call
+        self._unknown = not isinstance(guide, AutoGuide | None)  # it may read anything
         self._problem = bind_model(self._binder, *call)
         self._true: _Outputs = jax.device_get(_outputs(self._problem))
         self.data, self.counted = self._true.data, self._true.counted
@@ -107,15 +109,20 @@ class Screen:
 
     def inspect(self, held_out: Masks) -> None:
         """Try other values for all that any fold holds out, and for one fold's entries."""
-        present = {n: own for n in held_out if not np.isnan(own := np.asarray(self.data[n])).all()}
-        self._sources, true = find_sources(self._call, present), self._true
+        each = ((name, self.counted[name].reshape(self.data[name].shape)) for name in held_out)
+        seen = {name: np.where(own, self.data[name], np.nan) for name, own in each if own.any()}
+        self._sources, true = find_sources(self._call, seen), self._true
         for masks in (
             {n: np.asarray(a.any(0)) for n, a in held_out.items()},
             {n: a[0] for n, a in held_out.items()},
         ):
             if not self._sources:
                 return
-            other = self._at(with_entries(self._call, self._sources, masks, _extremes))
+            try:
+                other = self._at(with_entries(self._call, self._sources, masks, _extremes))
+            except ValueError:  # as when shares no longer sum to one
+                self._unknown = True
+                return
             self._starts += [n for n, own in true.starts.items() if _differ(own, other.starts[n])]
             self.readers += [n for n, own in true.laws.items() if _differ(own, other.laws[n])]
             for name, data in true.data.items():
@@ -129,7 +136,7 @@ class Screen:
 
     def screened(self, masks: Masks, cold: bool) -> tuple[Call, Values]:
         """A fold's arguments, and for a ``cold`` start the values that replace the model's."""
-        if self.readers:
+        if self.readers or self._unknown:
             return with_entries(self._call, self._sources, masks, _missing), {}
         if not (self._starts and cold):
             return self._call, {}

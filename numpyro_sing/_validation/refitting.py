@@ -132,7 +132,7 @@ def _fitted(run: Run, screen: Screen, masks: Masks, start: SINGState | None) -> 
 def cross_validate(run: Run, held_out: Mapping[str, Data], progress_bar: bool) -> CrossValidation:
     """A fold starts from the last one that saw nothing which it holds out, if there is one."""
     with held_warnings():  # each fold repeats them
-        screen = Screen(run.engine.binder.model, (run.args, run.kwargs))
+        screen = Screen(run.engine.binder.model, run.engine.guide, (run.args, run.kwargs))
         screen.inspect(masks := _read_masks(held_out, screen))
     flat = np.concatenate([own.reshape(len(own), -1) for own in masks.values()], 1)
     folds, converged = _Folds(masks, screen), np.zeros(len(flat), bool)

@@ -41,15 +41,9 @@ def _layouts(shape: tuple[int, ...], size: int) -> Iterator[np.ndarray]:
             yield from np.moveaxis(places, axis, 0).reshape(-1, size)
 
 
-def _are_equal(entries: np.ndarray, data: np.ndarray) -> bool:
-    return np.array_equal(entries, data, equal_nan=True)
-
-
 def _rise_together(entries: np.ndarray, data: np.ndarray) -> bool:
     """As entries and their logs do."""
-    if not np.array_equal(np.isnan(entries), missing := np.isnan(data)):
-        return False
-    own, ranks = (np.unique(a[~missing], return_inverse=True)[1] for a in (entries, data))
+    own, ranks = (np.unique(a, return_inverse=True)[1] for a in (entries, data))
     telling = np.sum(np.diff(ranks) < 0) >= _LEAST_FALLS
     return bool(telling and np.array_equal(ranks, own))
 
@@ -58,11 +52,12 @@ def _sources_of(
     call: Call, site: str, data: np.ndarray, match: Callable[[np.ndarray, np.ndarray], bool]
 ) -> list[Source]:
     found: dict[int, Source] = {}
+    seen = ~np.isnan(data).ravel()
     for number, leaf in enumerate(jax.tree.leaves(call, is_leaf=is_array_like)):
         for column, array in (own for own in _arrays(leaf) if own[1].dtype.kind in "biuf"):
             flat = array.ravel()
             for places in _layouts(array.shape, data.size):
-                if match(flat[places].astype(float), data.ravel()):
+                if match(flat[places[seen]], data.ravel()[seen]):
                     found.setdefault(number, Source(site, number, column, places))
     return list(found.values())
 
@@ -70,7 +65,7 @@ def _sources_of(
 def find_sources(call: Call, data: Mapping[str, np.ndarray]) -> list[Source]:
     """The arguments that hold each site's data, or else what they are a rising function of."""
     each = (
-        _sources_of(call, site, own, _are_equal) or _sources_of(call, site, own, _rise_together)
+        _sources_of(call, site, own, np.array_equal) or _sources_of(call, site, own, _rise_together)
         for site, own in data.items()
     )
     return [source for sources in each for source in sources]

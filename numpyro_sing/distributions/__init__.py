@@ -40,16 +40,14 @@ from ._missing import (
 )
 from ._numbers import (
     NormalForm,
-    comes_apart,
     counted,
     expectation,
     is_normal,
     log_densities,
     normal_form,
     present,
-    standardised,
 )
-from ._quantiles import Position, position_of
+from ._quantiles import has_position, position_of
 from ._questions import Answers, Question, Undecided, ask
 from ._reparam import LatentSDEReparam
 from ._sde_arguments import (

@@ -88,6 +88,7 @@ class Entries(NamedTuple):
 
     def outside_support(self) -> Array:
         inside = jnp.asarray(self.base.support(self.value))  # type: ignore[misc]
+        inside = inside.all(-1) if as_interval(self.base) is not None else inside
         return ~inside if self.counted is None else ~inside & self.counted
 
 
@@ -118,6 +119,12 @@ def unwrap(fn: Distribution) -> tuple[dist.Distribution, list[tuple[Any, int]], 
     return fn, masks, gappy
 
 
+def as_interval(base: Distribution) -> dist.IntervalCensoredDistribution | None:
+    """The distribution, or NumPyro's outline of it, if its values are the ends of intervals."""
+    own = base if (outline := getattr(base, "outline", None)) is None else outline
+    return own if isinstance(own, dist.IntervalCensoredDistribution) else None
+
+
 def _by_component(point: dist.Delta) -> dist.Delta:
     """So that any of them may be missing."""
     share = jnp.asarray(point.log_density) / math.prod(point.event_shape)
@@ -128,6 +135,9 @@ def split_entries(fn: dist.Distribution, value: ArrayLike) -> Entries:
     base, masks, gappy = unwrap(fn)
     base = _by_component(base) if isinstance(base, dist.Delta) and base.event_dim else base
     rank, value = base.event_dim, jnp.asarray(value)
+    if (interval := as_interval(base)) is not None:  # an open end may be anything, even infinite
+        flags = jnp.stack(jnp.broadcast_arrays(interval.left_censored, interval.right_censored), -1)
+        value = jnp.where(flags & ~flags[..., ::-1], value[..., ::-1], value)
     event_axes = tuple(range(-rank, 0))
     counted, gaps = None, None
     for mask, event_dim in masks:

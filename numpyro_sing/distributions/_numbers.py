@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 from ..chain import matmul
 from ..chain.linalg import cholesky, invert_lower, matvec, transpose
-from ._missing import Entries
+from ._missing import Entries, as_interval
 
 _JOINTLY_NORMAL = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 
@@ -89,10 +89,10 @@ def normal_form(entries: Entries, given: Array | bool | None = None) -> NormalFo
     return NormalForm(*(jnp.broadcast_to(a, shape) for a in (value, loc, scale, log_slope)))
 
 
-def standardised(entries: Entries) -> tuple[Array, Array]:
-    """Of a distribution that ``is_normal``: independent standard normals, and their log scales."""
+def standardised(entries: Entries) -> Array:
+    """Of a distribution that ``is_normal``: independent standard normals."""
     form = normal_form(entries)
-    return (form.value - form.loc) / form.scale, jnp.log(form.scale)
+    return (form.value - form.loc) / form.scale
 
 
 def log_densities(entries: Entries, given: Array | bool | None = None) -> Array:
@@ -111,4 +111,5 @@ def expectation(base: Distribution, shape: tuple[int, ...], key: Array) -> Array
     try:
         return jnp.asarray(base.mean)
     except (NotImplementedError, ValueError):
-        return jnp.asarray(base.expand(shape[: len(shape) - base.event_dim]).sample(key))
+        draw = jnp.asarray(base.expand(shape[: len(shape) - base.event_dim]).sample(key))
+        return draw if as_interval(base) is None else draw[..., None]

@@ -21,8 +21,8 @@ from numpyro.distributions.discrete import HurdleProbs, ZeroInflatedProbs
 
 from ._closed_forms import FORMS, log_mass_of
 from ._detached import TracedDistribution
-from ._missing import Entries, MaybeMissing, unwrap
-from ._numbers import is_normal, present, standardised
+from ._missing import Entries, MaybeMissing, as_interval, unwrap
+from ._numbers import comes_apart, is_normal, present, standardised
 from ._split import Split, between, bounds_of
 from ._summing import integrated, summed
 
@@ -42,11 +42,15 @@ class Position(NamedTuple):
     above: Array  # of a higher one
 
 
+def has_position(base: Distribution) -> bool:
+    return comes_apart(base) or as_interval(base) is not None
+
+
 def position_of(entries: Entries, key: Array) -> Position:
     """Zero for what is missing. The two ends of a censoring interval have one position."""
     seen = present(entries)
     if is_normal(entries.base):
-        white = standardised(entries)[0]
+        white = standardised(entries)
         below, above = ndtr(white), ndtr(-white)
     else:
         below, _, above = _split(entries.base, jnp.asarray(entries.value, float), key)

@@ -14,7 +14,7 @@ from scipy import stats
 
 from numpyro_sing import SING, LinearDrift, latent_sde, observe
 from numpyro_sing._forward.kalman import Readings, Steps, run_filter, smoothed
-from tests import studies
+from tests import kalman, studies
 from tests.fitted import KEY, run
 
 pytestmark = pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning")
@@ -197,3 +197,24 @@ def test_a_horizon_is_a_count(horizon):
     ):
         with pytest.raises(ValueError, match="`horizon` counts times"):
             call()
+
+
+@pytest.mark.slow
+def test_states_are_exact_under_any_quadratic_likelihood():
+    class Reading(dist.Normal):
+        """A user's own class, which need not be normal."""
+
+    times, y = np.arange(6.0), np.random.default_rng(0).normal(size=6)
+
+    def model(y):
+        x = latent_sde("x", LinearDrift(0.0), 1.0, dist.Normal(jnp.zeros(1), 1.0), times)[:, 0]
+        with numpyro.handlers.scale(scale=0.25):
+            observe("y", Reading(x, 0.5), y)
+            observe("again", dist.Normal(x, 0.5), y)
+
+    exact = kalman.smooth(0.0, 1.0, 1.0, 0.0, 1.0, 1.0, 0.0, 0.5, y[:, None])
+    states = run(SING(model), y).filtered(KEY)["x"]
+    assert_allclose(
+        [states.mean[-1, 0], states.variance[-1, 0]],
+        [exact.mean[-1, 0], exact.covariance[-1, 0, 0]],
+    )

@@ -70,6 +70,24 @@ def test_residuals_and_states_of_counts_allow_for_the_effects():
             assert low - 0.08 < residuals[place] < high + 0.08
 
 
+def test_surprising_counts_have_precise_densities():
+    times, y = 0.4 * np.arange(10.0), np.array([4, 4, 0, 2, 9, 4, 0, 1, 8, 1])
+
+    def model(y):
+        x = latent_sde("x", LinearDrift(-0.4), 0.6, dist.Normal(jnp.zeros(1), 0.7), times)[:, 0]
+        with numpyro.plate("times", 10):
+            numpyro.sample("y", dist.Poisson(jnp.exp(1.5 + x)), obs=y)
+
+    result, middle = run(SING(model, num_particles=0), y), len(RATES) // 2
+    masses = (studies.grid_posterior(times, y, np.arange(10) < t, t)[middle] for t in range(10))
+    exact = [
+        np.log(np.average(stats.poisson.pmf(c, RATES[middle]), weights=m))
+        for c, m in zip(y, masses, strict=True)
+    ]
+    for seed in range(4):
+        assert_allclose(result.log_predictive(seed)["y"], exact, atol=0.06)
+
+
 def seasonal(size, width):
     """Counts in the thousands, whose logs a Kalman filter can follow, and its last moments."""
     turn, random, times = np.pi / 6, np.random.default_rng(1), np.arange(1.0 * size)
@@ -179,6 +197,7 @@ def test_an_ode_with_effects_is_predicted_as_by_quadrature():
     assert_allclose(np.cov(new[:, 0, 0], new[:, 0, 1])[0, 1], 0.25, atol=0.03)
 
 
+@slow
 def test_vectors_have_one_density_and_sums_are_refused_with_a_remedy():
     times, y = np.arange(5.0), np.array([[3, 1], [np.nan] * 2, [0, 4], [2, 2], [1, 3]])
 
@@ -206,3 +225,31 @@ def test_vectors_have_one_density_and_sums_are_refused_with_a_remedy():
     with pytest.raises(ValueError, match="Site 'y' couples times.*`restarts`"):
         result.predict(KEY, 10)
     assert result.predict(KEY, 10, None)["y"].shape == (10, 2)
+
+
+@slow
+def test_readings_within_intervals_have_one_residual_each():
+    random, times = np.random.default_rng(0), np.arange(200.0)
+    y = random.multivariate_normal(
+        0 * times, 0.45 * np.exp(-0.4 * abs(times - times[:, None])) + np.eye(200)
+    )
+    left, right = y < -1, y > 1
+    ends = np.stack(
+        [
+            np.where(left, -np.inf, np.floor(y).clip(-1, 1)),
+            np.where(right, np.inf, np.ceil(y).clip(-1, 1)),
+        ],
+        -1,
+    )
+    ends[3] = np.nan
+
+    def model(ends):
+        x = latent_sde("x", LinearDrift(-0.4), 0.6, dist.Normal(jnp.zeros(1), 0.7), times)[:, 0]
+        observe("y", dist.IntervalCensoredDistribution(dist.Normal(x, 1.0), left, right), ends)
+
+    result = run(SING(model), ends)
+    residuals = result.residuals(KEY)["y"]
+    assert np.flatnonzero(np.isnan(residuals)).tolist() == [3]
+    assert stats.kstest(np.delete(residuals, 3), "norm").pvalue > 0.01
+    assert_allclose(np.nansum(result.log_predictive(KEY)["y"]), result.log_evidence, atol=0.3)
+    assert_allclose(result.predict(KEY, 50, None)["y"].var(), 1.45, rtol=0.1)

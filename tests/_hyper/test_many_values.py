@@ -70,7 +70,7 @@ def fit(**options):
 def test_a_recording_reaches_the_optimum_of_em_and_never_loses_ground():
     step = np.exp(-WIDTH) * EYE
     start = poisson_em.System(step, EYE - step @ step, np.zeros(2), EYE, np.c_[LOADINGS, OFFSET])
-    system, losses = poisson_em.fit(COUNTS, start, np.asarray(SCORES), 500)
+    system, losses, _ = poisson_em.fit(COUNTS, start, np.asarray(SCORES), 500)
     result = fit()[1]
     assert result.converged and len(result.losses) < 120
     assert_allclose(result.losses[-1], losses[-1], atol=1.0)
