@@ -31,6 +31,7 @@ from .tuning import SHARES, Tuning, power_of_two, work
 
 _PARTICLES = 256, 8192  # at least and at most; residuals are then good to a few hundredths
 _NUMBERS = 2**25  # in the record of a pass, beyond which it takes fewer particles
+_ENTRIES = 2**27  # at which the model is run for a pass's residuals, likewise; a minute's work
 _SHARED = 4  # particles for each member of a bank, if the path has noise of its own
 _HALF, _ALL = 1.0, 1e30  # shares: the odds that a particle follows the prior
 _LEG, _MOST_LEGS = 16, 256  # grid points in a leg at least; each one reads the whole model
@@ -65,7 +66,11 @@ def forward_tuning(structure: Structure, least: int | None) -> Tuning:
     shared = 1 if structure.paths[0].determined else _SHARED
     twists = bool(structure.effects) / shared
     each = sum(p.points * (p.dim + 3.5 + 2 * twists * (p.dim + 1) ** 2) for p in structure.paths)
-    count = max(power_of_two(_NUMBERS / each, *_PARTICLES), 2 ** math.ceil(math.log2(least or 1)))
+    entries = sum(term.size for term in structure.terms)
+    count = max(
+        power_of_two(min(_NUMBERS / each, _ENTRIES / entries), *_PARTICLES),
+        2 ** math.ceil(math.log2(least or 1)),
+    )
     remedy = "Take fewer trials at once, with frozen_model()."
     require_memory(24.0 * each * count, "A filter's record of its particles", remedy)
     return Tuning(count, _HALF, 1, count // shared if structure.effects else 1)
@@ -106,8 +111,17 @@ class ParticlePass:
     def _noise(self, steps: int) -> Noise:
         return noise_for(self._random, steps, self._tuning.particles * self._path.trials)
 
-    def _set_out(self, twist: Twist, share: float, weights: np.ndarray) -> Swarm:
-        inputs = self._lanes, twist, normalised(weights), np.float64(share), self._noise(0)
+    def _set_out(
+        self, twist: Twist, share: float, weights: np.ndarray, blind: bool = False
+    ) -> Swarm:
+        inputs = (
+            self._lanes,
+            twist,
+            np.bool_(blind),
+            normalised(weights),
+            np.float64(share),
+            self._noise(0),
+        )
         options = {"name": self._path.name, "count": self._tuning.particles}
         return jax.device_get(set_out(self._passes.problem, *inputs, **options))
 
@@ -134,7 +148,7 @@ class ParticlePass:
         share = float(np.clip(1 / max(reach, 1), SHARES[1], SHARES[0]))
         unrelated = np.broadcast_to(np.arange(count)[:, None], (count, path.trials))
         if not starts:
-            swarm = self._set_out(twists.first, share if reach else _HALF, self.bank_weights)
+            swarm = self._set_out(twists.first, share, self.bank_weights)
             founders = np.asarray(swarm.members) if has_effects else unrelated
             starts = [_Start(swarm, founders, np.zeros(path.trials), np.full(path.trials, np.inf))]
         swarm, founders, evidence, families = starts[-1]
@@ -191,6 +205,20 @@ class ParticlePass:
             cloud=merged(old.cloud, new.cloud, density, self._tuning.bank, self._random)
         )
 
+    def _first(self, bank_weights: np.ndarray) -> Clouds:
+        """At the first grid point, where the particles that ignore the twist are too widely spread
+        to stand for the prior. Others that follow it join them."""
+        times, each = self._times(0), []
+        for blind in (True, False):
+            swarm = self._set_out(self._myopic.first, SHARES[0], bank_weights, blind)
+            track = self._carry(swarm, times, self._myopic, np.full(len(times), _HALF), None)[1]
+            each.append(_clouds(track.swarms, np.asarray(track.seen)).at(slice(1)))
+        if self._path.determined:
+            return each[0]
+        return merged(
+            each[0], each[1], np.asarray(track.increments[0]), self._tuning.bank, self._random
+        )
+
     def _blank(self) -> Clouds:
         return Clouds.blank(
             self._path.size, self._path.dim, self._tuning.particles, self._path.trials
@@ -208,6 +236,7 @@ class ParticlePass:
             limits = np.clip(np.maximum(limits, stop.size / 2), 1.0, self._wanted)
             clouds.put(stop.time, stop.cloud)
             sizes[stop.time] = stop.size
+        clouds.put(0, self._first(self.bank_weights))
         return clouds, sizes
 
     def _blindly(self, given: Clouds, flagged: np.ndarray, share: float) -> Clouds:
@@ -227,6 +256,7 @@ class ParticlePass:
                 swarm, times, self._myopic, np.full(len(times), share), relay
             )
             clouds.put(begin, _clouds(track.swarms, 0.0))
+        clouds.put(0, given.at(slice(1)))
         return clouds
 
     def predicted(self, horizon: int, is_time: np.ndarray) -> Clouds:
@@ -238,9 +268,10 @@ class ParticlePass:
 
     def unconditional(self, bank_weights: np.ndarray) -> Clouds:
         """Given no data, for a bank that has these log weights."""
-        swarm = self._set_out(self._myopic.first, _HALF, bank_weights)
-        first = _clouds(jax.tree.map(lambda a: a[None], swarm), 0.0)
-        never = np.zeros((self._path.size, self._path.trials), bool)
+        first, never = (
+            self._first(bank_weights),
+            np.zeros((self._path.size, self._path.trials), bool),
+        )
         return self._blindly(self._blindly(first, never, _ALL), ~never, _HALF)
 
     def by_member(self, clouds: Clouds) -> Clouds:

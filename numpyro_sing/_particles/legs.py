@@ -20,7 +20,7 @@ from .filter import (
     reweighed,
     seen_by,
 )
-from .linearisation import Twist
+from .linearisation import Twist, prior_twist
 from .state_space import Lanes, StateSpace
 
 
@@ -54,6 +54,7 @@ def set_out(
     problem: Problem,
     lanes: Lanes,
     twist: Twist,
+    blind: Array,
     weights: Array,
     share: Array,
     noise: Noise,
@@ -61,8 +62,12 @@ def set_out(
     name: str,
     count: int,
 ) -> Swarm:
-    """The particles at the first grid point. ``weights`` are those of the bank."""
+    """The particles at the first grid point. ``weights`` are those of the bank.
+
+    If ``blind``, they follow the first state's prior in place of the ``twist``.
+    """
     model = StateSpace(problem, name, lanes)
+    twist = jax.tree.map(lambda *both: jnp.where(blind, *both), prior_twist(model), twist)
     draws = draws_at(noise, noise.places[-1], model.path.dim, count, model.rows)
     return first_swarm(model, twist, weights, share, draws)
 

@@ -168,6 +168,16 @@ def _towards(
     return moved, jnp.maximum(_finite(beyond), 0.0)
 
 
+def prior_twist(model: StateSpace) -> Twist:
+    """Under it, first states follow their prior, rather than the wider normals of ``start``."""
+    start = model.start()
+    scale = jnp.where(start.spread > 0, start.spread, 1.0) / model.path.dim**0.5
+    covariance = identity(scale[None] * scale[:, None]) * scale**2
+    states, whiten = _nodes(start.centre, covariance, jnp.zeros(model.path.dim))
+    stand_in = _stand_in(model.first_log_ratio(start, transposed(states)), whiten)
+    return Twist(*map(_finite, stand_in), start.centre)
+
+
 def _at_the_only_path(
     model: StateSpace, first: Array, reach: Array
 ) -> tuple[Twists, Marginals, Array, Array]:

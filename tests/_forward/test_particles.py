@@ -253,3 +253,19 @@ def test_readings_within_intervals_have_one_residual_each():
     assert stats.kstest(np.delete(residuals, 3), "norm").pvalue > 0.01
     assert_allclose(np.nansum(result.log_predictive(KEY)["y"]), result.log_evidence, atol=0.3)
     assert_allclose(result.predict(KEY, 50, None)["y"].var(), 1.45, rtol=0.1)
+
+
+@slow
+def test_many_first_states_are_predicted_from_their_prior():
+    covariance, y = 0.5 + 0.5 * np.eye(8), np.random.default_rng(0).poisson(3.0, (3, 8))
+
+    def model(y):
+        first = dist.MultivariateNormal(jnp.ones(8), covariance)
+        x = latent_sde("x", LinearDrift(-0.4 * np.eye(8)), 0.3, first, np.arange(3.0))
+        observe("y", dist.Poisson(jnp.exp(x)), y)
+
+    result = run(SING(model, num_particles=0), y)
+    assert_allclose(result.filtered(KEY)["x"].predicted_covariance[0], covariance, atol=0.1)
+    mass = special.softmax(-0.5 * (STATES - 1) ** 2)
+    exact = np.log(stats.poisson.pmf(y[0, :, None], np.exp(STATES)) @ mass)
+    assert_allclose(result.log_predictive(KEY, 2)["y"][0], exact, atol=0.1)
