@@ -217,7 +217,7 @@ def _refine_grids(begin: Begin, run: Progress, options: Options, finish: Finish)
     names = ", ".join(map(repr, run.state.structure.choices.revisable))
     warn(
         f'Site {names}: max_step="auto" stopped at {run.state.structure.points:,} grid points, '
-        "before the estimates had stopped moving. The drift may be too stiff for Euler steps. "
+        "before the estimates had stopped moving. The drift may be too stiff for such steps. "
         "Compare fits with two values of max_step.",
         ApproximationWarning,
     )

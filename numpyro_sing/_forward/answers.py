@@ -152,11 +152,8 @@ def log_predictive(fit: Fit, key: Array, horizon: int | None) -> dict[str, np.nd
 @np.errstate(all="ignore")
 def predict(fit: Fit, key: Array, count: int, horizon: int | None) -> dict[str, np.ndarray]:
     _check_horizon(horizon)
-    check_count(
-        count,
-        2 * sum(term.size for term in fit.state.structure.terms)
-        + sum(c.mean.size for c in fit.chains.values()),
-    )
+    entries = sum(term.size for term in fit.state.structure.terms)
+    check_count(count, 2 * entries + sum(chain.mean.size for chain in fit.chains.values()))
     if horizon is None:  # which needs no filter, and so works for terms that couple times too
         numbers = numbers_of(setting := Setting.of(fit))
         setting.warn_of_known_effects()

@@ -114,14 +114,8 @@ class ParticlePass:
     def _set_out(
         self, twist: Twist, share: float, weights: np.ndarray, blind: bool = False
     ) -> Swarm:
-        inputs = (
-            self._lanes,
-            twist,
-            np.bool_(blind),
-            normalised(weights),
-            np.float64(share),
-            self._noise(0),
-        )
+        twisting = twist, np.bool_(blind)
+        inputs = self._lanes, *twisting, normalised(weights), np.float64(share), self._noise(0)
         options = {"name": self._path.name, "count": self._tuning.particles}
         return jax.device_get(set_out(self._passes.problem, *inputs, **options))
 
@@ -154,13 +148,9 @@ class ParticlePass:
         swarm, founders, evidence, families = starts[-1]
         for begin in range((len(starts) - 1) * self._length, path.size, self._length):
             times = self._times(begin)
-            swarm, track = self._carry(
-                swarm, times, twists, np.where(times < reach, share, _HALF), None
-            )
-            clouds, increments = (
-                _clouds(track.swarms, np.asarray(track.seen)),
-                np.asarray(track.increments),
-            )
+            shares = np.where(times < reach, share, _HALF)
+            swarm, track = self._carry(swarm, times, twists, shares, None)
+            clouds = _clouds(track.swarms, np.asarray(track.seen))
             for i, time in enumerate(range(begin, times[-1] + 1)):
                 cloud = clouds.at(slice(i, i + 1))
                 weights = normalised(
@@ -168,7 +158,7 @@ class ParticlePass:
                 )[0]
                 states = None if has_effects else cloud.states[0]
                 families, size = census(states, weights, founders, self._wanted)
-                earlier, evidence = evidence, evidence + increments[i]
+                earlier, evidence = evidence, evidence + np.asarray(track.increments[i])
                 self._budget -= time <= reach
                 if time >= reach:
                     yield _Stop(time, cloud, size, (earlier, evidence), starts)
@@ -268,10 +258,8 @@ class ParticlePass:
 
     def unconditional(self, bank_weights: np.ndarray) -> Clouds:
         """Given no data, for a bank that has these log weights."""
-        first, never = (
-            self._first(bank_weights),
-            np.zeros((self._path.size, self._path.trials), bool),
-        )
+        first = self._first(bank_weights)
+        never = np.zeros((self._path.size, self._path.trials), bool)
         return self._blindly(self._blindly(first, never, _ALL), ~never, _HALF)
 
     def by_member(self, clouds: Clouds) -> Clouds:

@@ -44,7 +44,7 @@ def rolling_origins(
     size = shape[axis := normalize_axis_index(axis or 0, len(shape))]
     firsts = np.asarray(origins)
     if whole := firsts.dtype.kind in "iu" and firsts.ndim < 2:
-        firsts = firsts if firsts.ndim else np.arange(size - firsts, size)
+        firsts = firsts if firsts.ndim else np.arange(size - int(firsts), size)
     if not (whole and len(firsts) and firsts.min() > 0 and firsts.max() < size):
         raise ValueError(
             f"`origins` must be indices of times from 1 to {size - 1}, or a number of last times "

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Mapping
+import copy
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -20,11 +21,11 @@ from .scores import CrossValidation, Entries
 
 _LEAST_DRAWS = 3.0  # effective ones behind a density; with fewer it is often off by a nat
 _LISTED = 8  # folds that a warning names
-_READERS = (
-    "Site '{name}' reads held-out data in its distribution, so they were made NaN among the "
-    "arguments too. Use a function that skips NaN, such as jnp.nanmean, or pass what it needs as "
-    "an argument of its own."
+_READS = (
+    "reads held-out data in its distribution, so they were made NaN among the arguments too. Use a "
+    "function that skips NaN, such as jnp.nanmean, or pass what it needs as an argument of its own."
 )
+_Warning = tuple[str, type[SINGWarning]]
 
 
 def _read_masks(held_out: Mapping[str, Data], screen: Screen) -> dict[str, np.ndarray]:
@@ -74,44 +75,49 @@ def _per_entry(array: np.ndarray, mask: np.ndarray, shared: bool = False) -> np.
     return np.repeat(array.ravel() / (width if shared else 1), width).reshape(mask.shape)
 
 
+def _doubts(
+    logs: np.ndarray, means: np.ndarray, sizes: np.ndarray, reads: bool
+) -> Iterator[_Warning]:
+    """Of the entries of one site that a fold scores."""
+    if np.isnan(logs).any():
+        cause = f"It {_READS}" if reads else "The model is not defined there."
+        yield f"some held-out entries have no score. {cause}", SINGWarning
+        return
+    if np.any(sizes < _LEAST_DRAWS):
+        cause = "They are outliers, or far more precise than their prediction."
+        yield (
+            f"some held-out densities rest on one or two draws, and are likely too low. {cause}",
+            ApproximationWarning,
+        )
+    if not np.isfinite(means).all():
+        yield (
+            "`expected` is not finite. Its distribution may have no mean, as a Cauchy has none.",
+            SINGWarning,
+        )
+
+
 class _Folds:
     """The scores so far, and the warnings of the folds that gave them."""
 
     def __init__(self, held_out: Masks, screen: Screen) -> None:
         self._held_out, self._screen = held_out, screen
-        self.logs, self.means = (
-            {n: np.full(a.shape, np.nan) for n, a in held_out.items()} for _ in range(2)
-        )
-        self._warnings: dict[tuple[str, type[SINGWarning]], list[int]] = collections.defaultdict(
-            list
-        )
+        self.logs = {name: np.full(masks.shape, np.nan) for name, masks in held_out.items()}
+        self.means = copy.deepcopy(self.logs)
+        self._warnings: dict[_Warning, list[int]] = collections.defaultdict(list)
 
-    def add(
-        self, fold: int, scores: dict[str, Scores], warnings: list[tuple[str, type[SINGWarning]]]
-    ) -> None:
+    def add(self, fold: int, scores: dict[str, Scores], warnings: list[_Warning]) -> None:
         for name, masks in self._held_out.items():
-            mask, (logs, mean, size) = masks[fold], scores[name]
+            mask, own = masks[fold], scores[name]
             scored = mask & self._screen.counted[name].reshape(mask.shape)
-            self.logs[name][fold] = logs = np.where(scored, _per_entry(logs, mask, True), np.nan)
-            self.means[name][fold] = np.where(mask, _per_entry(mean, mask), np.nan)
-            if np.isnan(logs[scored]).any():
-                cause = (
-                    _READERS.format(name=name)
-                    if name in self._screen.readers
-                    else "The model is not defined there."
-                )
-                warnings.append(
-                    (f"Site '{name}': some held-out entries have no score. {cause}", SINGWarning)
-                )
-            elif np.any(_per_entry(size, mask)[scored] < _LEAST_DRAWS):
-                message = (
-                    f"Site '{name}': the densities of some held-out entries rest on one or two "
-                    "draws, and are likely too low. They are outliers, or far more precise than "
-                    "their prediction."
-                )
-                warnings.append((message, ApproximationWarning))
-        for own in dict.fromkeys(warnings):
-            self._warnings[own].append(fold)
+            logs = _per_entry(own.log_density, mask, shared=True)
+            means, sizes = _per_entry(own.mean, mask), _per_entry(own.size, mask)
+            self.logs[name][fold, scored], self.means[name][fold, mask] = logs[scored], means[mask]
+            doubts = _doubts(
+                logs[scored], means[scored], sizes[scored], name in self._screen.readers
+            )
+            warnings = warnings + [(f"Site '{name}': {text}", kind) for text, kind in doubts]
+        for warning in dict.fromkeys(warnings):
+            self._warnings[warning].append(fold)
 
     def warn(self) -> None:
         for (message, category), folds in self._warnings.items():
@@ -137,27 +143,20 @@ def cross_validate(run: Run, held_out: Mapping[str, Data], progress_bar: bool) -
     flat = np.concatenate([own.reshape(len(own), -1) for own in masks.values()], 1)
     folds, converged = _Folds(masks, screen), np.zeros(len(flat), bool)
     last: tuple[int, SINGState] | None = None
-    for fold in tqdm(
-        np.argsort(-flat.sum(1), kind="stable"), unit="fold", disable=not progress_bar
-    ):
+    order = np.argsort(-flat.sum(1), kind="stable").tolist()
+    for fold in tqdm(order, unit="fold", disable=not progress_bar):
         start = last[1] if last is not None and np.all(flat[last[0]] >= flat[fold]) else None
+        hidden = {name: own[fold] for name, own in masks.items()}
         try:
             with held_warnings() as warnings:
-                fit, converged[fold] = _fitted(
-                    run, screen, {n: a[fold] for n, a in masks.items()}, start
-                )
-                scores = held_out_scores(fit, list(masks), generator(run.key, 7, int(fold)))
+                fit, converged[fold] = _fitted(run, screen, hidden, start)
+                scores = held_out_scores(fit, list(masks), generator(run.key, 7, fold))
         except Exception as error:
-            error.add_note(
-                " ".join(
-                    [
-                        f"This was in fold {fold}.",
-                        *(_READERS.format(name=n) for n in screen.readers[:1]),
-                    ]
-                )
-            )
+            error.add_note(f"This was in fold {fold}.")
+            for name in screen.readers[:1]:
+                error.add_note(f"Site '{name}' {_READS}")
             raise
-        folds.add(int(fold), scores, warnings)
+        folds.add(fold, scores, warnings)
         last = fold, fit.state
     folds.warn()
     places, entries = places_of(fit), {}
