@@ -175,7 +175,7 @@ def prior_twist(model: StateSpace) -> Twist:
     covariance = identity(scale[None] * scale[:, None]) * scale**2
     states, whiten = _nodes(start.centre, covariance, jnp.zeros(model.path.dim))
     stand_in = _stand_in(model.first_log_ratio(start, transposed(states)), whiten)
-    return Twist(*map(_finite, stand_in), start.centre)
+    return Twist._make((*map(_finite, stand_in), start.centre))
 
 
 def _at_the_only_path(
