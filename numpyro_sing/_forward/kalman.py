@@ -95,7 +95,8 @@ def _turns(readings: Readings, stops: int, rows: int) -> list[list[np.ndarray]]:
     order, turn = order[np.argsort(turn, kind="stable")], np.sort(turn)
     found: list[list[np.ndarray]] = [[] for _ in range(stops)]
     for group in np.split(order, np.flatnonzero(np.diff(turn)) + 1) if len(order) else ():
-        found[readings.stop[group[0]]].append(group)
+        stop = readings.stop.item(group[0])
+        found[stop].append(group)
     return found
 
 

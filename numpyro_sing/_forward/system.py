@@ -35,12 +35,15 @@ class Forms(NamedTuple):
 
 def slots_of(numbers: Numbers, own: np.ndarray) -> np.ndarray:
     """The running sum of each of these numbers; -1 for one that reads a single grid point."""
-    slots, ends = np.full(len(own), -1), {}  # type: ignore[var-annotated]
-    coupled = np.flatnonzero(numbers.begin[own] < numbers.stop[own])
-    for i in coupled[np.argsort(numbers.begin[own[coupled]], kind="stable")]:
-        taken, begin = ends.setdefault(numbers.trial[own[i]], []), numbers.begin[own[i]]
-        slots[i] = next((slot for slot, end in enumerate(taken) if end <= begin), len(taken))
-        taken[slots[i] : slots[i] + 1] = [numbers.stop[own[i]]]
+    slots, (trials, begins, stops) = (
+        np.full(len(own), -1),
+        np.stack([numbers.trial, numbers.begin, numbers.stop])[:, own],
+    )
+    ends: dict[int, list[int]] = {}
+    for i in sorted(np.flatnonzero(begins < stops).tolist(), key=begins.item):
+        taken = ends.setdefault(trials[i], [])
+        slots[i] = slot = next((n for n, end in enumerate(taken) if end <= begins[i]), len(taken))
+        taken[slot : slot + 1] = [stops[i]]
     return slots
 
 

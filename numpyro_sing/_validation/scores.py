@@ -88,12 +88,12 @@ class CrossValidation:
         places = {name: own.trial * span + own.time for name, own in entries.items()}
         near = {name: np.zeros_like(own.masks) for name, own in entries.items()}
         for fold in range(len(self.converged)):
-            held = np.unique(
-                np.concatenate([places[n][own.masks[fold]] for n, own in entries.items()])
-            )
-            kept = held[np.arange(len(held)) - np.searchsorted(held, held // span * span) < horizon]
-            for name, own in entries.items():
-                near[name][fold] = own.masks[fold] & np.isin(places[name], kept)
+            masks = {name: own.masks[fold] for name, own in entries.items()}
+            held = np.unique(np.concatenate([places[name][mask] for name, mask in masks.items()]))
+            ranks = np.arange(len(held)) - np.searchsorted(held, held // span * span)
+            kept = held[ranks < horizon]
+            for name, mask in masks.items():
+                near[name][fold] = mask & np.isin(places[name], kept)
         logs, means = (
             {n: np.where(near[n], own[n], np.nan) for n in near}
             for own in (self.log_predictive, self.expected)

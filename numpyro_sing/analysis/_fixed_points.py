@@ -70,7 +70,9 @@ def fixed_points(
     remaining, distinct = np.flatnonzero(is_zero), []
     while len(remaining):
         distinct.append(remaining[0])
-        remaining = remaining[np.abs(z[remaining] - z[remaining[0]]).max(axis=1) > _SAME_POINT]
+        left = z[remaining]
+        distances = np.abs(left - left[0]).max(axis=1)
+        remaining = remaining[distances > _SAME_POINT]
     kept = np.array(distinct, dtype=int)
     kept = kept[np.lexsort(np.round(z[kept] / _SAME_POINT).T[::-1])]
     eigenvalues = np.sort(np.linalg.eigvals(jacobian[kept]).astype(complex))[:, ::-1]
