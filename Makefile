@@ -14,10 +14,10 @@ test: lint
 test-slow: $(VENV)/.installed-test
 	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow $(PYTEST_ARGS)
 
-lint: $(VENV)/.installed-test
+lint: $(VENV)/.installed-test $(VENV)/.stubs
 	"$(BIN)/python" -m ruff check .
 	"$(BIN)/python" -m ruff format --check .
-	"$(BIN)/python" -m mypy
+	PYTHONPATH="$(VENV)/stubs" "$(BIN)/python" -m mypy
 
 demo: $(VENV)/.installed-demo
 	"$(BIN)/python" examples/lynx.py
@@ -41,6 +41,11 @@ $(VENV)/.created:
 		echo "numpyro_sing needs Python 3.11 or newer, and '$(PYTHON)' is older or missing." >&2; \
 		echo "Name another one: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
 	"$(PYTHON)" -m venv "$(VENV)"
+	@touch "$@"
+
+# With the stubs of NumPy 2.6, mypy takes many minutes. So it alone reads an older NumPy.
+$(VENV)/.stubs: | $(VENV)/.created
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --upgrade --target "$(VENV)/stubs" "numpy<2.6"
 	@touch "$@"
 
 # The stem names an extra of pyproject.toml.

@@ -16,7 +16,7 @@ def _shape(data: Data) -> tuple[int, ...]:
 
 def _along(flags: np.ndarray, shape: tuple[int, ...], axis: int) -> np.ndarray:
     """``(folds, n)`` flags for one axis, as masks."""
-    others = [i + 1 for i in range(len(shape)) if i != axis]
+    others = tuple(i + 1 for i in range(len(shape)) if i != axis)
     return np.broadcast_to(np.expand_dims(flags, others), (len(flags), *shape)).copy()
 
 
