@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._jax import compiled
-from .._model import Path, Problem, Values, columns_of, term_entries, with_effects
+from .._model import Path, Problem, Values, columns_of, terms_by_trial, with_effects
 from .._particles import (
     LEAST_SIZE,
     Bank,
@@ -37,12 +36,7 @@ def _baseline(problem: Problem, values: Values, bank: Array, *, names: tuple[str
     """``(bank, B)``: the log density of the sites that read random effects and no path."""
 
     def one(effects: Array) -> Array:
-        total, own = jnp.zeros(len(effects) + 1), with_effects(problem, values, effects)[0]
-        for name, entries in term_entries(problem, own, names).items():
-            total = total.at[jnp.broadcast_to(problem.layout.trials[name], entries.shape)].add(
-                entries
-            )
-        return total[:-1]
+        return terms_by_trial(problem, with_effects(problem, values, effects)[0], names)
 
     return jax.vmap(one)(bank)
 

@@ -28,6 +28,7 @@ from .kalman import smoothed
 from .linear import View
 from .numbers import Numbers, numbers_of
 from .setting import Setting
+from .simulation import numbers_in_a_run
 from .system import System
 from .weighing import Average
 
@@ -78,9 +79,7 @@ def _at_a_draw(reading: Reading, key: Array) -> Values:
 
 
 def _by_draws(fit: Fit, random: np.random.Generator) -> dict[str, Scores]:
-    structure = fit.state.structure
-    size = sum(t.size for t in structure.terms) + sum(p.points * p.dim for p in structure.paths)
-    count = power_of_two(_DRAWN_NUMBERS / size, *_DRAWS)
+    count = power_of_two(_DRAWN_NUMBERS / numbers_in_a_run(fit.state.structure), *_DRAWS)
     densities: dict[str, Average] = collections.defaultdict(Average)
     totals, drawn = {}, 0  # type: ignore[var-annotated]
     for batch in related_summaries(fit, new_key(random), count, _at_a_draw):

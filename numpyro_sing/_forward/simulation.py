@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 
 import jax
@@ -12,7 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax import compiled, from_key_bits
-from .._model import Problem, Reading, Values, read, supplied, with_effects
+from .._model import Problem, Reading, Structure, Values, read, supplied, with_effects
+from .._particles import power_of_two
 from ..distributions import dynamics_of, split_entries
 from .numbers import Numbers, entries_of
 from .setting import Setting, coordinates_of
@@ -22,11 +22,14 @@ _MOST_IN_A_BATCH = 512
 _PRIOR_DRAWS = 512  # of the effects, to place a proposal
 
 
+def numbers_in_a_run(structure: Structure) -> int:
+    """The entries and states of one run of the whole model."""
+    return sum(t.size for t in structure.terms) + sum(p.points * p.dim for p in structure.paths)
+
+
 def batch_size(problem: Problem) -> int:
     """The runs of the whole model that are made at once; a power of two."""
-    structure = problem.structure
-    numbers = sum(t.size for t in structure.terms) + sum(p.points * p.dim for p in structure.paths)
-    return min(_MOST_IN_A_BATCH, 2 ** int(math.log2(max(_BATCH_NUMBERS / numbers, 1))))
+    return power_of_two(_BATCH_NUMBERS / numbers_in_a_run(problem.structure), 1, _MOST_IN_A_BATCH)
 
 
 def seeds(random: np.random.Generator, count: int) -> np.ndarray:

@@ -15,7 +15,14 @@ from .coordinates import (
     unflatten,
 )
 from .drives import as_members
-from .effects import at_effects, find_effects, is_read_by_trial, stack_effects, with_effects
+from .effects import (
+    at_effects,
+    find_effects,
+    is_read_by_trial,
+    stack_effects,
+    terms_by_trial,
+    with_effects,
+)
 from .exact_readings import misses, widths_of
 from .failure import NotFinite, explain, support_hint
 from .hiding import HIDDEN, hiding, whole_entries

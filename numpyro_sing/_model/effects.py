@@ -41,14 +41,19 @@ def with_effects(problem: Problem, values: Values, stacked: Array) -> tuple[Valu
     return values | own, functools.reduce(jnp.add, terms)
 
 
+def terms_by_trial(problem: Problem, values: Values, names: Sequence[str]) -> Array:
+    """Each trial's sum of these terms, which read its effects and no path."""
+    owners, terms = problem.layout.trials, jnp.zeros(problem.structure.paths[0].trials + 1)
+    for name, entries in term_entries(problem, values, names).items():
+        terms = terms.at[jnp.broadcast_to(owners[name], entries.shape)].add(entries)
+    return terms[:-1]
+
+
 @compiled()
 def at_effects(problem: Problem, values: Values, stacked: Array) -> tuple[Values, Array, Array]:
     """Also each trial's terms that read its effects and no path, their priors among them."""
     values, log_jacobian = with_effects(problem, values, stacked)
-    owners, terms = problem.layout.trials, jnp.zeros(len(stacked) + 1)
-    for name, entries in term_entries(problem, values, list(owners)).items():
-        terms = terms.at[jnp.broadcast_to(owners[name], entries.shape)].add(entries)
-    return values, log_jacobian, terms[:-1]
+    return values, log_jacobian, terms_by_trial(problem, values, list(problem.layout.trials))
 
 
 def _readers(

@@ -27,12 +27,11 @@ from .legs import Leg, Relay, Track, carry, set_out
 from .linearisation import Twist, Twists
 from .passes import Passes
 from .reference import Reference
-from .tuning import SHARES, Tuning, power_of_two, work
+from .tuning import SHARES, Tuning, particles_a_member, power_of_two, work
 
 _PARTICLES = 256, 8192  # at least and at most; residuals are then good to a few hundredths
 _NUMBERS = 2**25  # in the record of a pass, beyond which it takes fewer particles
 _ENTRIES = 2**27  # at which the model is run for a pass's residuals, likewise; a minute's work
-_SHARED = 4  # particles for each member of a bank, if the path has noise of its own
 _HALF, _ALL = 1.0, 1e30  # shares: the odds that a particle follows the prior
 _LEG, _MOST_LEGS = 16, 256  # grid points in a leg at least; each one reads the whole model
 _WANTED = 1 / 24  # of the particles, or of the bank: the effective size that sets off a renewal
@@ -63,7 +62,7 @@ class _Stop(NamedTuple):
 
 def forward_tuning(structure: Structure, least: int | None) -> Tuning:
     """As many particles as can be recorded, and at ``least`` those that the user asked for."""
-    shared = 1 if structure.paths[0].determined else _SHARED
+    shared = particles_a_member(structure)
     twists = bool(structure.effects) / shared
     each = sum(p.points * (p.dim + 3.5 + 2 * twists * (p.dim + 1) ** 2) for p in structure.paths)
     entries = sum(term.size for term in structure.terms)

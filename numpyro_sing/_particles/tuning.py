@@ -64,6 +64,11 @@ def _is_determined(structure: Structure) -> bool:
     return all(path.determined for path in structure.paths)
 
 
+def particles_a_member(structure: Structure) -> int:
+    """Particles that share their random effects differ only if the path has noise of its own."""
+    return 1 if _is_determined(structure) else _SHARED
+
+
 def run_work(structure: Structure, tuning: Tuning, passes: int) -> float:
     """For one value of the hyperparameters, with so many ``passes`` of the linearisation."""
     dim = max(path.dim for path in structure.paths)
@@ -101,8 +106,7 @@ def first_tuning(structure: Structure, wishes: Wishes) -> Tuning:
     )
     if wishes.modes:
         particles = power_of_two(REPEATED_WORK / cost, particles, _MODE_PARTICLES)
-    # Particles that share their random effects differ only if the path has noise of its own.
-    shared = 1 if _is_determined(structure) else _SHARED
+    shared = particles_a_member(structure)
     particles = wishes.particles or max(particles, 2 * _FEW_PARTICLES * (shared == 1))
     bank = max(least_bank(dim), power_of_two(particles / shared, 1, _MANY_PARTICLES)) if dim else 1
     # With one mode, the share only has to bound the weights. Its noise is share × points / 30 N,

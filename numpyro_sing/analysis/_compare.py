@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from .._warnings import ApproximationWarning, warn
 from ._plots import _axes
+from ._ranking import Ranking
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,20 +36,11 @@ def _farthest(values: np.ndarray, distance: np.ndarray) -> float:
     return float(values.flat[np.nanargmax(distance)])
 
 
-class Comparison(Mapping[str, SiteComparison]):
+class Comparison(Ranking[SiteComparison]):
     """A ``SiteComparison`` for each site. Printing it shows the worst entry of each."""
 
     def __init__(self, sites: dict[str, SiteComparison]) -> None:
-        self._sites = sites
-
-    def __getitem__(self, name: str) -> SiteComparison:
-        return self._sites[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._sites)
-
-    def __len__(self) -> int:
-        return len(self._sites)
+        super().__init__(sites)
 
     def __repr__(self) -> str:
         width = max(len(name) for name in self)
