@@ -22,7 +22,7 @@ from .._correction import (
     with_drifts_given,
 )
 from .._hyper import MAX_INNER_STEPS
-from .._jax import compiled, generator, new_key, side_by_side
+from .._jax import as_key, compiled, generator, new_key, side_by_side
 from .._model import (
     Problem,
     Reading,
@@ -281,7 +281,7 @@ def check_count(count: int, numbers: float) -> None:
 
 def _numbers_in_a_draw(fit: Fit, summary: Summary) -> int:
     def one(values: Values, paths: Values) -> Values:
-        key = jax.random.key(0)
+        key = as_key(0)
         return summary(read(fit.problem, values | fit.whole | paths, key), key)
 
     shapes = jax.eval_shape(

@@ -18,7 +18,7 @@ from numpyro.infer.autoguide import AutoGuide, AutoNormal
 from numpyro.infer.util import compute_log_probs
 from numpyro.optim import optax_to_numpyro
 
-from .._jax import Traced, apart_from_float32, compiled, from_key_bits, key_bits, widen
+from .._jax import Traced, apart_from_float32, as_key, compiled, from_key_bits, key_bits, widen
 from .._model import (
     Message,
     Problem,
@@ -136,7 +136,7 @@ class GuidedEM(EM):
 
 @compiled("learner")
 def _mean_draw(problem: Problem, free: Values, *, learner: GuidedEM) -> Values:
-    keys = jax.random.split(jax.random.key(0), 256)
+    keys = jax.random.split(as_key(0), 256)
     draws = jax.vmap(lambda key: learner.constrained(problem, free, key)[0])(keys)
     return jax.tree.map(lambda array: array.mean(0), draws)
 

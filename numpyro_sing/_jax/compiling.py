@@ -15,8 +15,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .devices import call_everywhere, replicated
 from .options import compiler_options
-from .precision import float64
-from .threads import threads
+from .threads import as_in_this_thread, threads
 
 
 def is_tracing() -> bool:
@@ -74,8 +73,9 @@ class _Compiled:
         except Exception:
             return None
 
+        @as_in_this_thread
         def finish() -> None:
-            with contextlib.suppress(Exception), float64():
+            with contextlib.suppress(Exception):
                 lowered.compile()
 
         (thread := threading.Thread(target=finish)).start()

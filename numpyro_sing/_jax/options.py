@@ -61,7 +61,8 @@ def compiler_options(
 
 def on_cpu() -> bool:
     """Whether to arrange work for a CPU. The arrangement changes the speed, never the result."""
-    return jax.default_backend() == "cpu"
+    device = jax.default_device.value or jax.default_backend()  # a device, or a platform's name
+    return getattr(device, "platform", device) == "cpu"
 
 
 def natively(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -53,6 +53,19 @@ def widen(value: ArrayLike) -> Array:
     return value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
 
 
+def _would_wrap(value: object) -> bool:
+    """Whether it is a NumPy array of integers too large for JAX's in the present precision."""
+    if not (isinstance(value, np.ndarray) and value.dtype.kind in "iu" and value.size):
+        return False
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype))
+    return int(value.min()) < limits.min or int(value.max()) >= limits.max
+
+
+def as_jax(value: ArrayLike) -> Array:
+    """``jnp.asarray``, except that integers which it would wrap around become floats."""
+    return jnp.asarray(np.asarray(value, float) if _would_wrap(value) else value)
+
+
 def narrow(tree: PyTree) -> PyTree:
     """In the caller's precision. To be called where float64 is not forced."""
 
@@ -61,7 +74,8 @@ def narrow(tree: PyTree) -> PyTree:
         if isinstance(leaf, jax.core.Tracer):
             with float64():
                 return leaf.astype(dtype)
-        return jax.device_put(np.asarray(leaf, dtype))
+        leaf = np.asarray(leaf)  # type: ignore[assignment]
+        return as_jax(leaf) if _would_wrap(leaf) else jax.device_put(leaf.astype(dtype))
 
     return jax.tree.map(convert, tree)
 
@@ -76,14 +90,14 @@ def rounding_matters(value: Array | np.ndarray, spread: np.ndarray) -> bool:
 
 
 def narrow_draws(draws: dict[str, PyTree], keep: bool) -> dict[str, PyTree]:
-    """Like ``narrow``, but draws that rounding would move stay float64, as NumPy arrays.
+    """Like ``narrow``, but draws that rounding would move or wrap keep 64 bits, as NumPy arrays.
 
-    With ``keep``, all do.
+    With ``keep``, all floats do.
     """
 
     def convert(leaf: np.ndarray) -> Array | np.ndarray:
         if leaf.dtype != np.float64:
-            return narrow(leaf)
+            return leaf if _would_wrap(leaf) else narrow(leaf)
         with np.errstate(invalid="ignore"):
             spread = leaf.std(0)
             spread = np.where(spread > _ROUNDED * np.abs(leaf[0]), spread, 0.0)

@@ -12,15 +12,15 @@ from jaxtyping import Array, ArrayLike
 
 
 def as_key(key: ArrayLike) -> Array:
-    """Any kind of JAX key, or an integer seed, as one key of the default kind."""
+    """Any kind of JAX key, or an integer seed, as a threefry key, which every sampler takes."""
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     bits = np.asarray(key)
-    if bits.dtype.kind not in "iu" or bits.shape not in ((), (2,), (4,)):
+    if bits.dtype.kind not in "iu" or bits.shape not in ((), (1,), (2,), (4,)):
         raise TypeError(f"A key must be one jax.random.key(seed), or that seed, got {key!r}.")
     if bits.shape == (4,):
         return new_key(np.random.default_rng(bits.tolist()))
-    pair: Any = np.array(divmod(int(bits) % 2**64, 2**32) if bits.ndim == 0 else bits, np.uint32)
+    pair: Any = np.array(divmod(bits.item() % 2**64, 2**32) if bits.size == 1 else bits, np.uint32)
     return jax.random.wrap_key_data(pair, impl="threefry2x32")
 
 

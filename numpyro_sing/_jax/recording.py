@@ -54,7 +54,7 @@ def key_bits(key: Array) -> Array:
     """A random key of whatever kind, as the two words that a traced program takes in its place."""
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
-    return key if key.shape == (2,) else key[:2] ^ key[-2:][::-1]
+    return jnp.pad(key, (2 - key.size, 0)) if key.size <= 2 else key[:2] ^ key[-2:][::-1]
 
 
 def from_key_bits(bits: Array) -> Array:

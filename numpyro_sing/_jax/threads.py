@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -21,6 +21,9 @@ from .precision import float64
 _MOST_THREADS = 4  # beyond this, preparing the calls in Python is what takes the time
 _LIMITING = threading.Lock()  # held by the one caller that will give BLAS its threads back
 _libraries = functools.cache(ThreadpoolController)
+_SETTINGS = [own for own in vars(jax).values() if isinstance(own, type(jax.default_device))]
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -32,6 +35,24 @@ def small_algebra() -> Iterator[None]:
             stack.callback(_LIMITING.release)
             stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
         yield
+
+
+def as_in_this_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """For another thread: ``function`` in float64, under the settings that JAX has in this one.
+
+    Contexts such as ``jax.default_device`` hold only in the thread that entered them.
+    """
+    values = [setting.value for setting in _SETTINGS]
+
+    def settled(*args: P.args, **kwargs: P.kwargs) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            stack.enter_context(float64())
+            return function(*args, **kwargs)
+
+    return settled
 
 
 def threads() -> int:
@@ -48,9 +69,9 @@ def side_by_side(
     does so only if it is ``new``, and compiles. ``calls`` is read as threads come free.
     """
 
+    @as_in_this_thread
     def run(call: Callable[[], Any]) -> Any:
-        with float64():
-            return jax.device_get(call())
+        return jax.device_get(call())
 
     calls, count = iter(calls), 1 if alone else threads()
     done = list(map(run, itertools.islice(calls, int(new) if count > 1 else None)))

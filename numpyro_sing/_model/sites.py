@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from .._jax import as_key
 from ..distributions import LatentSDE, dynamics_of, unwrap
 
 Message = dict[str, Any]  # a site as NumPyro's handlers see it
@@ -130,8 +130,7 @@ def trace_with(
     *others: Messenger,
 ) -> dict[str, Message]:
     """Trace ``model`` out of sight of the caller's handlers. ``others`` see this thread alone."""
-    # A Python seed would be 64 bits wide, which a float32 caller's ``jit`` compiles with a warning.
-    key = jax.random.key(np.uint32(0)) if key is None else key
+    key = as_key(0) if key is None else key
     recorder, outer = handlers.trace(), getattr(_READER.runs, "current", None)
     sites: Any = {}
     recorder.trace, has_turn = sites, _TURN.acquire(timeout=_PATIENCE)
