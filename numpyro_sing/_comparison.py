@@ -73,6 +73,20 @@ def _data(result: SINGResult) -> np.ndarray:
     return np.sort(numbers[~np.isnan(numbers)])
 
 
+@compiled(brief=True)
+def _improper(problem: Problem, values: Values) -> Values:
+    sites = read(problem, values).sites
+    return {name: site["lacks_norm"] for name, site in sites.items() if "lacks_norm" in site}
+
+
+def _improper_sites(result: SINGResult) -> list[str]:
+    """The sampled sites whose prior is improper, and the paths whose first state's is."""
+    fit = result._fit
+    with float64():
+        flags = jax.device_get(_improper(fit.problem, fit.values | fit.whole))
+    return [name for name, flag in flags.items() if flag]
+
+
 def _warn_of_doubts(results: Mapping[str, SINGResult]) -> None:
     (first, data), *others = ((name, _data(result)) for name, result in results.items())
     for name, own in others:
@@ -83,6 +97,13 @@ def _warn_of_doubts(results: Mapping[str, SINGResult]) -> None:
                 SINGWarning,
             )
     for name, result in results.items():
+        if sites := _improper_sites(result):
+            warn(
+                f"The model '{name}' has an improper prior on {', '.join(map(repr, sites))}, so "
+                "it has no evidence: the figure shown changes with the units of that site, and "
+                "the ranking with it. Give a proper prior, or compare by cross_validate.",
+                SINGWarning,
+            )
         if not (result.converged and result.diagnostics.corrected):
             cause = (
                 _DOUBTS[result.diagnostics.status]
@@ -105,8 +126,9 @@ def compare_models(
 ) -> ModelComparison | HeldOutComparison:
     """Rank fits of the same data by their log evidence, or by AIC if any has ``param`` sites.
 
-    It warns if their data differ, or if a fit is approximate or unreliable. Given cross-validations
-    with the same masks, it ranks them by their held-out log predictive densities.
+    It warns if their data differ, if a prior is improper, or if a fit is approximate or unreliable.
+    Given cross-validations with the same masks, it ranks them by their held-out log predictive
+    densities.
     """
     each = list(results.values()) if isinstance(results, Mapping) else []
     if each and all(isinstance(own, CrossValidation) for own in each):

@@ -360,7 +360,16 @@ class SINGResult:
         return narrow_draws(draws, needs_float64(self._fit))
 
     def to_arviz(self, key: Array, num_samples: int = 1000) -> Any:
-        """An ArviZ object with the posterior, its predictive, log-likelihoods and the data."""
+        """The posterior, its predictive, log-likelihoods and the data, as one chain for ArviZ.
+
+        Where a site has missing, masked or padded entries, ``posterior_predictive``,
+        ``log_likelihood`` and ``observed_data`` hold those that count, along ``<site>_observed``;
+        ``predictions`` and ``constant_data`` hold them all. A "/" in a name becomes ".", under
+        ArviZ 0.x only in ``to_netcdf`` and ``to_datatree``.
+
+        Returns:
+            An ``InferenceData`` under ArviZ 0.x, and a ``DataTree`` under 1.x.
+        """
         with float64():
             return to_arviz(self._fit, key, num_samples)
 

@@ -276,8 +276,8 @@ class SING:
     ) -> CrossValidation:
         """Fit the model without each fold's entries, and predict them from all that remains.
 
-        It compiles once. A fold starts from the last if that one saw nothing which this one holds
-        out, as with rolling origins, and otherwise afresh.
+        Folds on the same grid share their compiled code. A fold starts from the last if that one
+        saw nothing which this one holds out, as with rolling origins, and otherwise afresh.
 
         Args:
             rng_key: a JAX random key.

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from numpyro import handlers
 from numpyro.util import not_jax_tracer
 
-from ._jax import has_tracers
+from ._jax import as_jax, has_tracers
 from ._warnings import SINGWarning, warn
 from .data import Data, as_array, padded_grids
 from .distributions import (
@@ -85,14 +85,14 @@ def latent_sde(
             array, and its column names are kept for ``result.forecast``.
         forcing: added to the drift and held over each step; broadcasts to ``(*batch, T, D)``.
         lengths: ``(*batch,)``, the true lengths of padded trials.
-        method: ``"exact"``, the default for a ``LinearDrift`` whose diffusion is constant in each
-            trial; ``"euler"``, the default otherwise; ``"exponential"``, whose steps are exact for
-            the drift linearised at their start; or ``"discrete"``, for the map
-            ``x[i+1] = drift(x[i], t[i]) + forcing[i] + diffusion ε``.
+        method: ``"exact"``, the default for a ``LinearDrift`` with no ``support``, whose
+            diffusion is constant in each trial; ``"euler"``, the default otherwise;
+            ``"exponential"``, whose steps are exact for the drift linearised at their start; or
+            ``"discrete"``, for the map ``x[i+1] = drift(x[i], t[i]) + forcing[i] + diffusion ε``.
         obs: the path itself, if it was observed.
         support: a NumPyro constraint (real, positive, one-sided or an interval), or a tuple with
             one for each state. All arguments and values stay in natural units; the steps are taken
-            on the unconstrained scale, by Itô's formula.
+            on the unconstrained scale, by Itô's formula. What ``initial`` puts outside is cut off.
         max_step: a number, or one for each interval of ``times``. Each interval is cut into the
             fewest equal steps no longer than it, and the whole grid is the site ``<name>_grid``.
             With ``"auto"``, SING chooses the grid.
@@ -215,7 +215,7 @@ def observe(name: str, distribution: dist.Distribution, value: Data | None = Non
     """
     if value is None:
         return numpyro.sample(name, distribution, infer={"awaits_data": True})  # type: ignore[return-value]
-    value = jnp.asarray(as_array(value, f"Site '{name}': the data"))
+    value = as_jax(as_array(value, f"Site '{name}': the data"))
     check_shape(name, distribution, value.shape)
     distribution = MaybeMissing(distribution)
     mask = numpyro.get_mask()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import Array
 from .._jax import compiled
 from ..chain import matmul
 from ..chain.linalg import transpose
-from ..distributions import REAL, Dynamics, split_first
+from ..distributions import REAL, Dynamics, hint, split_first
 from .priors import typical_value
 from .problem import Problem, Values
 from .terms import read
@@ -43,8 +42,8 @@ def first_extent(sde: Dynamics) -> tuple[Array, Array]:
     centre, spread = jnp.zeros(shape), jnp.ones(shape)
     if rest is not None:
         centre = centre + sde.free(typical_value(rest))
-        with contextlib.suppress(NotImplementedError):
-            spread = spread * jnp.sqrt(rest.variance)
+        if (variance := hint(lambda: rest.variance, rest.shape())) is not None:
+            spread = spread * jnp.sqrt(variance)
     if sde.bounds is not None:
         centre = jnp.where(jnp.isfinite(centre), centre, 0.0)
         relative = jnp.minimum(spread / jnp.abs(sde.bounds.slope(centre)), _WIDEST)

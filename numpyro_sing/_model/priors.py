@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from scipy.special import ndtri
 
-from ..distributions import is_real, split_entries, unwrap
+from ..distributions import hint, is_real, split_entries, unwrap
 from .sites import Message, placeholder
 
 # The median of Gamma(0.001, 0.001) is 1e-300. One this far from the unconstrained origin, where the
@@ -60,11 +60,8 @@ def typical_value(fn: dist.Distribution, seed: int | None = None) -> Array:
     )
     median = _normal_quantile(base, 0.5 + nudge)
     for guess in guesses if median is None else (lambda: median,):
-        try:
-            better = jnp.broadcast_to(jnp.asarray(guess(), float), fn.shape())
-        except (NotImplementedError, ImportError):
-            continue
-        value = jnp.where(jnp.isfinite(transform.inv(better)).all(), better, value)
+        if (better := hint(guess, fn.shape())) is not None:
+            value = jnp.where(jnp.isfinite(transform.inv(better)).all(), better, value)
     if is_real(base.support) or base.event_dim:
         return value
     transform = biject_to(base.support)

@@ -34,6 +34,8 @@ from ..distributions import (
     detached,
     dynamics_of,
     faults,
+    is_flat,
+    is_improper,
     is_real,
     split_entries,
     unwrap,
@@ -157,7 +159,7 @@ def _statement(site: Message, hold: Callable[[object], Held]) -> Statement:
             "is_data": site["is_observed"] and not isinstance(base, dist.Unit),
             "imputation": is_imputation(site),
             "masked": bool(masks),
-            "improper": isinstance(base, dist.ImproperUniform),
+            "improper": is_flat(fn),
             "discrete": not site["is_observed"] and fn.support.is_discrete,
             "factorized": bool(infer.get("factorized")),
             "event_dim": fn.event_dim,
@@ -168,6 +170,9 @@ def _statement(site: Message, hold: Callable[[object], Held]) -> Statement:
             check_shape(site["name"], fn, jnp.shape(site["value"]))
             arrays["faults"] = faults(fn, site["whole" if "whole" in site else "value"])
             arrays |= {"whole": site["whole"]} if "whole" in site else {}
+        if site.get("role") in ("hyper", "path") and not facts["imputation"]:
+            prior = dynamics_of(fn).initial if site["role"] == "path" else fn
+            arrays["lacks_norm"] = is_improper(prior)
         if site.get("role") != "path":
             arrays["term"] = _log_density(site)
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
+from numpyro.distributions import biject_to
 
 from ..distributions import LatentSDE, is_mapped, unwrap
 from .sites import Message, in_control_flow, is_imputation, role
@@ -31,6 +32,14 @@ def check_latent(site: Message) -> None:
         raise ValueError(f"Site '{name}' was given no data. Pass its observations to the model.")
     if fn.support.is_discrete and not is_imputation(site):
         raise refuse_discrete(name)
+    try:
+        fn.support.is_discrete or biject_to(fn.support)
+    except NotImplementedError:
+        raise ValueError(
+            f"Site '{name}' has the support {fn.support}, for which NumPyro has no unconstrained "
+            "coordinates. Reparametrise it as for NUTS: a ProjectedNormal with "
+            "ProjectedNormalReparam."
+        ) from None
 
 
 def check_open_site(site: Message) -> None:

@@ -124,7 +124,7 @@ def lay_out(
     places = {
         name: own
         for name, seen in observed.items()
-        if (seen.gaps.any() or not seen.counted.all())
+        if (seen.gaps.any() or not seen.counted.all() or seen.data.shape != seen.gaps.shape)
         and (own := _keep_what_counts(groups, name, seen, axes))
     }
     return _datasets(groups, _coordinates(groups, places), axes)

@@ -17,6 +17,7 @@ from ._dynamics import Dynamics
 from ._exact import discretize, padded_root
 from ._first_state import split_first
 from ._gauss_markov import GaussMarkovChain
+from ._hints import hint, is_flat, is_improper
 from ._joint import Drive, join_dynamics
 from ._latent_sde import (
     CUT_LATER,

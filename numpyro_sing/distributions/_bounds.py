@@ -18,6 +18,7 @@ from .._jax import has_tracers
 _Map = Callable[[Array], Array]
 REAL, ABOVE, BELOW, BETWEEN = "real", "above", "below", "between"
 _NEAR_ZERO = 1e-30  # stands for the zero from which a positive sum starts
+_RANGES = constraints.greater_than, constraints.less_than, constraints.interval
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +52,23 @@ class Bounds:
         width = jnp.where(np.array(kinds) == REAL, 1.0, self.width) if sums else self.width
         return Bounds(self.origin, width, kinds)
 
+    def within(self, constraint: constraints.Constraint) -> Bounds | None:
+        """Narrowed to the constraint; ``None`` unless that is a range for each single state."""
+        if isinstance(constraint := _of_one_state(constraint), type(constraints.real)):
+            return self
+        if not isinstance(constraint, _RANGES):
+            return None
+        kinds, far = np.array(self.kinds), self.origin + self.width
+        has_low, has_high = np.isin(kinds, (ABOVE, BETWEEN)), np.isin(kinds, (BELOW, BETWEEN))
+        low, high = self.origin, jnp.where(kinds == BETWEEN, far, self.origin)
+        if (end := getattr(constraint, "lower_bound", None)) is not None:
+            low, has_low = jnp.where(has_low, jnp.maximum(low, end), end), has_low | True
+        if (end := getattr(constraint, "upper_bound", None)) is not None:
+            high, has_high = jnp.where(has_high, jnp.minimum(high, end), end), has_high | True
+        width = jnp.where(has_low, jnp.where(has_high, high - low, 1.0), -1.0)
+        kinds = np.where(has_low, np.where(has_high, BETWEEN, ABOVE), BELOW)
+        return Bounds(jnp.where(has_low, low, high), width, tuple(kinds.tolist()))
+
     def natural(self, z: Array) -> Array:
         return self.origin + self.width * self._by_kind(z, lambda z: z, jnp.exp, jax.nn.sigmoid)
 
@@ -77,14 +95,17 @@ class Bounds:
         return self._by_kind(z, jnp.zeros_like, jnp.ones_like, lambda z: -jnp.tanh(z / 2))
 
 
-def _range(constraint: Any, state: int, dim: int) -> tuple[str, Any, Any]:
+def _of_one_state(constraint: constraints.Constraint) -> constraints.Constraint:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
-    if isinstance(constraint, type(constraints.real)):
+    return constraint
+
+
+def _range(constraint: Any, state: int, dim: int) -> tuple[str, Any, Any]:
+    if isinstance(constraint := _of_one_state(constraint), type(constraints.real)):
         return REAL, 0.0, 1.0
     ends: list[Any] = [getattr(constraint, side, None) for side in ("lower_bound", "upper_bound")]
-    ranges = constraints.greater_than, constraints.less_than, constraints.interval
-    if not isinstance(constraint, ranges) or constraint is constraints.circular:
+    if not isinstance(constraint, _RANGES) or constraint is constraints.circular:
         raise ValueError(
             f"`support` holds {constraint!r}. Give constraints.real, positive, greater_than, "
             "less_than or an interval, or a tuple with one of these for each state."

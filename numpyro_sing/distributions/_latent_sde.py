@@ -24,7 +24,7 @@ from ._bounds import read_support
 from ._cuts import Cuts, equal_cuts, on_grid, take_rows
 from ._dynamics import SINGULAR_REMEDY, Dynamics
 from ._fields import traced_field
-from ._first_state import first_log_prob, split_first
+from ._first_state import CutStart, first_log_prob, split_first, start_support
 from ._questions import Undecided
 from ._sde_arguments import (
     Columns,
@@ -45,7 +45,6 @@ from ._sde_arguments import (
 )
 from ._support import PathSupport, hold_last, is_real
 
-_REDRAWS = 32  # of a first state outside `support`; enough for a normal centred on its edge
 _METHODS = "euler", "exact", "exponential", "discrete"
 CUT_LATER = object()  # as `max_step`: the law stays at the given times until ``with_cuts``
 
@@ -315,7 +314,7 @@ class LatentSDE(Distribution):
         plain = sde.schedule.lengths is None and sde.bounds is None and first is None
         if plain and is_real(self.initial.support):
             return constraints.real_matrix
-        return PathSupport(self.initial.support, sde.valid, sde.bounds, first and first[:2])
+        return PathSupport(start_support(self.initial, sde.bounds), sde.valid)
 
     @property
     def has_rsample(self) -> bool:
@@ -366,16 +365,8 @@ class LatentSDE(Distribution):
             return each(self, jax.random.split(key, self._mapped_shape[0]))
         first_key, noise_key = jax.random.split(key)
         sde, initial = self._dynamics, self.initial.expand(self.batch_shape)
-
-        def draw(key: Array) -> Array:
-            return sde.free(jnp.asarray(initial.sample(key, sample_shape), float))
-
-        def again(number: Array, first: Array) -> Array:
-            inside = jnp.isfinite(first).all(-1, keepdims=True)
-            return jnp.where(inside, first, draw(jax.random.fold_in(first_key, number)))
-
-        first = draw(first_key)
-        first = first if sde.bounds is None else jax.lax.fori_loop(0, _REDRAWS, again, first)
+        start = initial if sde.bounds is None else CutStart(initial, sde.bounds)
+        first = sde.free(jnp.asarray(start.sample(first_key, sample_shape), float))
         noise = jax.random.normal(noise_key, first.shape[:-1] + sde.innovation_shape)
         return sde.natural(sde.integrate(first, noise))
 

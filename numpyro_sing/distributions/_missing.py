@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.util import sum_rightmost
 
 from ..chain import linalg
+from ._integers import as_argument, with_real_parameters
 
 _CATEGORICAL = (dist.CategoricalLogits, dist.CategoricalProbs)
 _MARGINALISABLE = (
@@ -75,7 +77,7 @@ class Entries(NamedTuple):
         if self.gaps is not None and isinstance(self.base, _MARGINALISABLE):
             terms = _marginal_log_prob(self.base, self.value, self.gaps)
         else:
-            terms = jnp.asarray(self.base.log_prob(self.value))
+            terms = jnp.asarray(self.base.log_prob(as_argument(self.base, self.value)))
             terms = terms if self.gaps is None else jnp.where(self.unusable(), jnp.nan, terms)
         terms = terms if self.counted is None else jnp.where(self.counted, terms, 0.0)
         return jnp.broadcast_to(terms, jnp.broadcast_shapes(terms.shape, self.shape))
@@ -131,8 +133,19 @@ def _by_component(point: dist.Delta) -> dist.Delta:
     return dist.Delta(point.v, jnp.expand_dims(share, range(-point.event_dim, 0)))
 
 
+def _uncensored_unless(counted: Array, base: Distribution) -> Distribution:
+    """The interval that stands for a missing one is a point, which nothing may lie outside."""
+    if not isinstance(base, dist.IntervalCensoredDistribution):
+        return base
+    base = copy.copy(base)
+    base.left_censored = base.left_censored & counted
+    base.right_censored = base.right_censored & counted
+    return base
+
+
 def split_entries(fn: dist.Distribution, value: ArrayLike) -> Entries:
     base, masks, gappy = unwrap(fn)
+    base = with_real_parameters(base)
     base = _by_component(base) if isinstance(base, dist.Delta) and base.event_dim else base
     rank, value = base.event_dim, jnp.asarray(value)
     if (interval := as_interval(base)) is not None:  # an open end may be anything, even infinite
@@ -151,6 +164,7 @@ def split_entries(fn: dist.Distribution, value: ArrayLike) -> Entries:
         keep = jnp.expand_dims(counted, event_axes)
         value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, keep.shape))
         value = jnp.where(keep, value, _feasible(base, value))
+        base = _uncensored_unless(counted, base)
     if has_nan and rank:
         gaps = jnp.isnan(value)
         value = jnp.where(gaps, _feasible(base, value), value)
@@ -161,7 +175,10 @@ def split_entries(fn: dist.Distribution, value: ArrayLike) -> Entries:
 
 def _feasible(base: Distribution, value: Array) -> Array:
     try:
-        return jnp.asarray(base.support.feasible_like(value)).astype(value.dtype)
+        if as_interval(base) is None:
+            return jnp.asarray(base.support.feasible_like(value)).astype(value.dtype)
+        point = base.support.feasible_like(value[..., 0])
+        return jnp.asarray(point)[..., None].astype(value.dtype)
     except NotImplementedError:
         return jnp.ones_like(value)
 
@@ -210,7 +227,13 @@ def support_can_move(fn: dist.Distribution) -> bool:
 def faults(fn: dist.Distribution, value: ArrayLike) -> dict[str, Array | bool]:
     """Where observed data are at fault, for each kind of fault."""
     entries = split_entries(fn, value)
-    return {
+    found: dict[str, Array | bool] = {}
+    if as_interval(entries.base) is not None:
+        low, high = entries.value[..., 0], entries.value[..., 1]
+        found["interval"] = (low > high) | jnp.isinf(entries.value).any(-1)
+        if entries.gaps is not None:
+            found["interval"] |= entries.gaps.any(-1)
+    return found | {
         "nan": jnp.isnan(entries.value),
         "infinite": jnp.isinf(entries.value),
         "partial": entries.unusable(),
@@ -219,6 +242,8 @@ def faults(fn: dist.Distribution, value: ArrayLike) -> dict[str, Array | bool]:
 
 
 _FAULTS = {
+    "interval": "are not an interval (lower, upper){at}. Put the lower end first, and flag an open "
+    "end with left_censored or right_censored.",
     "nan": "contain NaN{at}. Use observe(name, distribution, data), which treats NaN as missing.",
     "infinite": "contain an infinite value{at}. Correct it, or mark it missing with NaN.",
     "partial": "are partly missing{at}, and only a multivariate normal or Student-t allows that. "
@@ -230,7 +255,7 @@ _FAULTS = {
 
 def report_faults(name: str, found: dict[str, Array | bool]) -> None:
     for kind, message in _FAULTS.items():
-        if np.any(found[kind]):
+        if np.any(found.get(kind, False)):
             index = tuple(int(i) for i in np.argwhere(found[kind])[0])
             at = f" at index {index}" if index else ""
             raise ValueError(f"Site '{name}': the data {message.format(at=at)}")

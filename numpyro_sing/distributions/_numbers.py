@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 
 from ..chain import matmul
 from ..chain.linalg import cholesky, invert_lower, matvec, transpose
+from ._hints import hint
 from ._missing import Entries, as_interval
 
 _JOINTLY_NORMAL = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
@@ -108,8 +109,7 @@ def expectation(base: Distribution, shape: tuple[int, ...], key: Array) -> Array
     """For entries of this ``shape``. A draw stands for a mean that has no closed form."""
     if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):  # whose ``mean`` is NaN
         return base.probs @ jnp.arange(base.probs.shape[-1])
-    try:
-        return jnp.asarray(base.mean)
-    except (NotImplementedError, ValueError):
-        draw = jnp.asarray(base.expand(shape[: len(shape) - base.event_dim]).sample(key))
-        return draw if as_interval(base) is None else draw[..., None]
+    if (mean := hint(lambda: base.mean, base.shape())) is not None:
+        return mean
+    draw = jnp.asarray(base.expand(shape[: len(shape) - base.event_dim]).sample(key))
+    return draw if as_interval(base) is None else draw[..., None]

@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 
-from ._first_state import split_first
-from ._latent_sde import LatentSDE, scored_dynamics
+from ._first_state import CutStart, split_first
+from ._latent_sde import LatentSDE, dynamics_of, scored_dynamics
 from ._questions import Question
 
 
@@ -43,11 +43,12 @@ class LatentSDEReparam(Reparam):
 
 
 def _sample_first(name: str, fn: LatentSDE) -> Any:
-    if (first := split_first(fn.initial)) is None:
-        return numpyro.sample(name, fn.initial.expand(fn.batch_shape))
-    if first.rest is None:
+    first, law = split_first(fn.initial), fn.initial
+    if first is not None and first.rest is None:
         return first.value
-    rest = first.rest
-    if not rest.event_dim:
-        rest = rest.expand(fn.initial.shape()).to_event(1)
-    return jnp.where(first.known, first.value, numpyro.sample(name, rest.expand(fn.batch_shape)))
+    if (bounds := dynamics_of(fn).bounds) is not None:
+        law = CutStart(law.expand(fn.batch_shape), bounds)
+    elif first is not None:
+        law = first.rest if first.rest.event_dim else first.rest.expand(law.shape()).to_event(1)
+    states = numpyro.sample(name, law.expand(fn.batch_shape))
+    return states if first is None else jnp.where(first.known, first.value, states)

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from numpyro.distributions import Distribution
 from numpyro.util import not_jax_tracer
 
+from .._jax import as_jax
 from .._warnings import SINGWarning, warn
 from ..chain import previous
 from ..data import Data, Names, as_array, column_names, is_array_like, require_memory
@@ -143,7 +144,7 @@ def broadcast_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _over_time(value: object, what: str, size: int) -> Array:
-    array = jnp.asarray(as_array(value, what))
+    array = as_jax(as_array(value, what))
     if array.ndim == 1 and array.shape[0] == size > 1:
         raise ValueError(
             f"{what} has shape {array.shape}, which would be read as {size} values at every time. "

@@ -28,37 +28,94 @@ def hold_last(path: Array, valid: Array | None) -> Array:
     return jnp.where(valid[..., None], path, last)
 
 
-class PathSupport(constraints.Constraint):
-    """Paths within ``bounds`` whose first state lies in ``first``; only ``valid`` points matter.
+class StartSupport(constraints.Constraint):
+    """First states that lie both in ``first``, the support of their law, and within ``bounds``.
 
-    ``known`` holds flags for the first states that are known, and their values.
+    ``known`` holds flags for those that are known, and their values.
     """
 
-    event_dim = 2
+    event_dim = 1
 
-    def __init__(
-        self, first: Any, valid: Array | None, bounds: Bounds | None, known: PyTree
-    ) -> None:
-        self.first, self.valid, self.bounds, self.known = first, valid, bounds, known
+    def __init__(self, first: Any, bounds: Bounds | None, known: PyTree) -> None:
+        self.first, self.bounds, self.known = first, bounds, known
 
     def __call__(self, x: Any) -> Any:
         free = x if self.bounds is None else self.bounds.free(x)
-        return self.first(x[..., 0, :]) & constraints.real_matrix(hold_last(free, self.valid))
+        return self.first(x) & constraints.real_vector(free)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return _StartTransform(self)(jnp.zeros(prototype.shape))
+
+    def tree_flatten(self) -> Any:
+        return (self.first, self.bounds, self.known), (("first", "bounds", "known"), {})
+
+
+class _StartTransform(Transform):
+    """Constrains first states, and gives the coordinates of known ones a standard normal density.
+
+    Their own density ignores them, so a sampler would otherwise wander there for ever.
+    """
+
+    domain = constraints.real_vector
+
+    def __init__(self, support: StartSupport) -> None:
+        self.support = support
+
+    @property
+    def codomain(self) -> Any:
+        return self.support
+
+    def _ranges(self) -> Bounds | None:
+        """Where the law's support and the bounds overlap, if both are ranges of single states."""
+        support = self.support
+        return None if support.bounds is None else support.bounds.within(support.first)
+
+    def __call__(self, x: ArrayLike) -> Any:
+        ranges, known = self._ranges(), self.support.known
+        y = biject_to(self.support.first)(x) if ranges is None else ranges.natural(jnp.asarray(x))
+        return y if known is None else jnp.where(known[0], known[1], y)
+
+    def _inverse(self, y: ArrayLike) -> Any:
+        ranges, known = self._ranges(), self.support.known
+        x = biject_to(self.support.first).inv(y) if ranges is None else ranges.free(jnp.asarray(y))
+        return x if known is None else jnp.where(known[0], 0.0, x)
+
+    def log_abs_det_jacobian(self, x: Any, y: ArrayLike, intermediates: object = None) -> Any:
+        if (ranges := self._ranges()) is not None:
+            terms = ranges.log_slope(x)
+        else:
+            whole = biject_to(self.support.first)
+            each = getattr(whole, "base_transform", whole)
+            if jnp.shape(terms := each.log_abs_det_jacobian(x, each(x))) != x.shape:
+                return terms  # of a vector as a whole, in which no state can be known
+        known = self.support.known
+        return (terms if known is None else jnp.where(known[0], norm.logpdf(x), terms)).sum(-1)
+
+    def tree_flatten(self) -> Any:
+        return (self.support,), (("support",), {})
+
+
+class PathSupport(constraints.Constraint):
+    """Paths that begin in ``start`` and stay within its bounds; only ``valid`` points matter."""
+
+    event_dim = 2
+
+    def __init__(self, start: StartSupport, valid: Array | None) -> None:
+        self.start, self.valid = start, valid
+
+    def __call__(self, x: Any) -> Any:
+        free = x if self.start.bounds is None else self.start.bounds.free(x)
+        return self.start(x[..., 0, :]) & constraints.real_matrix(hold_last(free, self.valid))
 
     def feasible_like(self, prototype: Any) -> Any:
         return _PathTransform(self)(jnp.zeros(prototype.shape))
 
     def tree_flatten(self) -> Any:
-        names = "first", "valid", "bounds", "known"
-        return tuple(getattr(self, name) for name in names), (names, {})
+        return (self.start, self.valid), (("start", "valid"), {})
 
 
 class _PathTransform(Transform):
-    """Constrains the states, and gives the unused coordinates a standard normal density.
-
-    The path's own density ignores its padding and its known first states, so a sampler would
-    otherwise wander there for ever.
-    """
+    """Constrains the states, and gives the coordinates of the padding a standard normal density."""
 
     domain = constraints.real_matrix
 
@@ -69,43 +126,31 @@ class _PathTransform(Transform):
     def codomain(self) -> Any:
         return self.support
 
-    def _first(self) -> Any:
-        """The transform of the first state, unless the bounds serve for it."""
-        first = self.support.first
-        return None if is_real(first) else biject_to(first)
-
-    def _unused(self, shape: tuple[int, ...]) -> Array:
-        unused, support = jnp.zeros(shape, bool), self.support
-        unused = unused if support.known is None else unused.at[..., 0, :].set(support.known[0])
-        return unused if support.valid is None else unused | ~support.valid[..., None]
+    def _unless_padding(self, real: Array, padding: ArrayLike) -> Array:
+        valid = self.support.valid
+        return real if valid is None else jnp.where(valid[..., None], real, padding)
 
     def __call__(self, x: ArrayLike) -> Any:
-        x, support, transform = jnp.asarray(x), self.support, self._first()
-        y = x if support.bounds is None else support.bounds.natural(x)
-        first = y[..., 0, :] if transform is None else transform(x[..., 0, :])
-        first = (
-            first if support.known is None else jnp.where(support.known[0], support.known[1], first)
-        )
-        return hold_last(y.at[..., 0, :].set(first), support.valid)
+        x, start = jnp.asarray(x), self.support.start
+        y = x if start.bounds is None else start.bounds.natural(x)
+        y = y.at[..., 0, :].set(_StartTransform(start)(x[..., 0, :]))
+        return hold_last(y, self.support.valid)
 
     def _inverse(self, y: ArrayLike) -> Any:
-        y, bounds, transform = jnp.asarray(y), self.support.bounds, self._first()
-        x = y if bounds is None else bounds.free(y)
-        x = x if transform is None else x.at[..., 0, :].set(transform.inv(y[..., 0, :]))
-        return jnp.where(self._unused(x.shape), 0.0, x)
+        y, start = jnp.asarray(y), self.support.start
+        x = y if start.bounds is None else start.bounds.free(y)
+        x = x.at[..., 0, :].set(_StartTransform(start).inv(y[..., 0, :]))
+        return self._unless_padding(x, 0.0)
 
     def log_abs_det_jacobian(self, x: Any, y: ArrayLike, intermediates: object = None) -> Any:
-        bounds, transform, rest = self.support.bounds, self._first(), 0.0
-        terms = jnp.zeros(x.shape) if bounds is None else bounds.log_slope(x)
-        if transform is not None:
-            each = getattr(transform, "base_transform", transform)
-            first = each.log_abs_det_jacobian(x[..., 0, :], each(x[..., 0, :]))
-            whole = jnp.shape(first) != x[..., 0, :].shape
-            terms, rest = terms.at[..., 0, :].set(0.0 if whole else first), first if whole else 0.0
-        return rest + jnp.where(self._unused(x.shape), norm.logpdf(x), terms).sum((-2, -1))
+        start = self.support.start
+        first = _StartTransform(start).log_abs_det_jacobian(x[..., 0, :], jnp.asarray(y)[..., 0, :])
+        terms = jnp.zeros(x.shape) if start.bounds is None else start.bounds.log_slope(x)
+        return first + self._unless_padding(terms, norm.logpdf(x))[..., 1:, :].sum((-2, -1))
 
     def tree_flatten(self) -> Any:
         return (self.support,), (("support",), {})
 
 
+biject_to.register(StartSupport, _StartTransform)
 biject_to.register(PathSupport, _PathTransform)
