@@ -1,18 +1,29 @@
 # Each target sets up what it needs in $(VENV), which it creates with $(PYTHON).
 PYTHON ?= python3
 VENV ?= .venv
+FLOORS ?= .venv-floors
 
 BIN := $(VENV)/bin
+PYTEST := -m pytest -n 2 --dist loadfile
+QUICK := -m "not medium and not slow"
 
-.PHONY: test test-slow lint demo docs notebooks bench bench-one
+.PHONY: test test-medium test-slow test-floors lint demo docs notebooks bench bench-one
 .DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/.installed-%
 
 test: lint
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
+	"$(BIN)/python" $(PYTEST) $(QUICK) $(PYTEST_ARGS)
+
+test-medium: $(VENV)/.installed-test
+	"$(BIN)/python" $(PYTEST) -m medium $(PYTEST_ARGS)
 
 test-slow: $(VENV)/.installed-test
-	"$(BIN)/python" -m pytest -n 2 --dist loadfile -m slow $(PYTEST_ARGS)
+	"$(BIN)/python" $(PYTEST) -m slow $(PYTEST_ARGS)
+
+# The quick tests, with each dependency at its lowest version. Those have wheels for Python 3.11.
+test-floors:
+	$(MAKE) "$(FLOORS)/.floors" VENV="$(FLOORS)"
+	"$(FLOORS)/bin/python" $(PYTEST) $(QUICK) $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-test $(VENV)/.stubs
 	"$(BIN)/python" -m ruff check .
@@ -46,6 +57,11 @@ $(VENV)/.created:
 # With the stubs of NumPy 2.6, mypy takes many minutes. So it alone reads an older NumPy.
 $(VENV)/.stubs: | $(VENV)/.created
 	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --upgrade --target "$(VENV)/stubs" "numpy<2.6"
+	@touch "$@"
+
+$(VENV)/.floors: pyproject.toml .ci/floors.py | $(VENV)/.created
+	"$(BIN)/python" .ci/floors.py > "$(VENV)/floors.txt"
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --constraint "$(VENV)/floors.txt" --editable ".[test]"
 	@touch "$@"
 
 # The stem names an extra of pyproject.toml.
