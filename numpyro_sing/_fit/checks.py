@@ -71,7 +71,7 @@ def check_independence(structure: Structure) -> None:
         warn(
             f"Site '{shared[0].name}' reads the paths {', '.join(map(repr, shared[0].paths))}, "
             "which SING treats as independent in the posterior, so their spread is understated. "
-            "If they share a grid, make them the states of one latent_sde.",
+            "If they can share a grid, make them the states of one latent_sde.",
             ApproximationWarning,
         )
 
