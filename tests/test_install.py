@@ -52,6 +52,7 @@ def test_an_install_holds_every_file_of_the_package(installed, route):
     assert sources(installed / route) == sources(installed / "source")
 
 
+@pytest.mark.medium
 def test_the_readme_example_runs_from_an_install(installed, tmp_path):
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     assert example, "README.md has no Python example"

@@ -67,6 +67,7 @@ def test_predictive_draws_from_the_prior():
     assert_moments(draws["y"], mean, np.hypot(sd, 0.5), 0.04)
 
 
+@pytest.mark.medium
 def test_svi_reaches_the_posterior_and_the_evidence():
     mean, sd, evidence = oracle(DATA)
 

@@ -49,6 +49,7 @@ def test_a_frozen_model_infers_a_new_trial_at_the_fitted_values():
     assert_allclose(-new.losses[-1], exact.log_likelihood, atol=1e-6)
 
 
+@pytest.mark.medium
 def test_per_trial_params_are_saved_and_must_be_excluded_from_a_frozen_model(tmp_path):
     def model(data):
         with numpyro.plate("trials", len(data)):

@@ -30,10 +30,12 @@ def check_latent(site: Message) -> None:
         )
     if site["infer"].get("awaits_data"):
         raise ValueError(f"Site '{name}' was given no data. Pass its observations to the model.")
-    if fn.support.is_discrete and not is_imputation(site):
-        raise refuse_discrete(name)
+    if fn.support.is_discrete:
+        if not is_imputation(site):
+            raise refuse_discrete(name)
+        return
     try:
-        fn.support.is_discrete or biject_to(fn.support)
+        biject_to(fn.support)
     except NotImplementedError:
         raise ValueError(
             f"Site '{name}' has the support {fn.support}, for which NumPyro has no unconstrained "

@@ -17,7 +17,7 @@ def _is_continuous(constraint: object) -> bool:
         return False
 
 
-def _is_numpyros(fn: Distribution) -> bool:
+def _is_of_numpyro(fn: Distribution) -> bool:
     """A user's own class may index with anything."""
     return type(fn).__module__.startswith("numpyro.distributions.")
 
@@ -39,7 +39,7 @@ def with_real_parameters(fn: Distribution) -> Distribution:
             return [with_real_parameters(part) for part in value]
         return _as_real(value) if _is_continuous(fn.arg_constraints.get(name)) else value
 
-    if not _is_numpyros(fn):
+    if not _is_of_numpyro(fn):
         return fn
     converted = copy.copy(fn)
     vars(converted).update({name: convert(name, value) for name, value in vars(fn).items()})
@@ -51,6 +51,6 @@ def as_argument(fn: Distribution, value: Array) -> Array:
     if not jnp.issubdtype(value.dtype, jnp.integer):
         return value
     support = type(fn).support  # that of a wrapper is dependent, and it may wrap anything
-    if _is_numpyros(fn) and _is_continuous(support) and not constraints.is_dependent(support):
+    if _is_of_numpyro(fn) and _is_continuous(support) and not constraints.is_dependent(support):
         return value.astype(float)
     return value.astype(int) if value.dtype.itemsize < 4 else value

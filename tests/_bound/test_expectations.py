@@ -93,6 +93,7 @@ def test_each_rule_finds_the_best_gaussian(expectation, accuracy):
     assert_matches(fit(model, COUNTS, expectation=expectation), *poisson_oracle(), accuracy)
 
 
+@pytest.mark.medium
 def test_sites_summed_by_the_model_or_masked_are_still_local():
     def model(counts):
         rate = jnp.exp(stationary()[:, 0])
@@ -105,6 +106,7 @@ def test_sites_summed_by_the_model_or_masked_are_still_local():
     assert_matches(result, *poisson_oracle(), 1e-3)
 
 
+@pytest.mark.medium
 def test_a_likelihood_with_a_kink():
     def model(y):
         observe("y", dist.Laplace(stationary()[:, 0], 0.2), y)
@@ -154,6 +156,7 @@ def test_paths_do_not_creep_on_between_the_nodes_of_a_coarse_rule():
     assert_allclose(default.losses[-1], fine.losses[-1], atol=2.0)
 
 
+@pytest.mark.medium
 def test_many_states_take_a_polynomial_rule():
     def model(counts):
         observe("counts", dist.Poisson(jnp.exp(stationary(shape=(7,)))), counts)
@@ -188,6 +191,7 @@ def linear_posterior(prior, operator, y, noise):
     return covariance @ operator.T @ y / noise**2, covariance, evidence.logpdf(y)
 
 
+@pytest.mark.medium
 def test_observed_differences_give_the_exact_posterior():
     def model(y):
         observe("y", dist.Normal(jnp.diff(stationary()[:, 0]), 0.3), y)
@@ -212,6 +216,7 @@ def test_an_observed_convolution_gives_the_exact_mean_and_a_bound():
     assert evidence - 1 < -result.losses[-1] < evidence
 
 
+@pytest.mark.medium
 def test_paths_that_share_no_site_are_fitted_as_if_alone():
     def model(counts, y):
         observe("counts", dist.Poisson(jnp.exp(stationary()[:, 0])), counts)

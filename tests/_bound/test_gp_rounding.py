@@ -9,6 +9,7 @@ import pytest
 from numpyro_sing import SING, gp_drift, kernels, latent_sde, observe
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore:.*time grid is too coarse")
 def test_the_order_of_the_inducing_points_does_not_matter():
     times = 0.1 * np.arange(200)

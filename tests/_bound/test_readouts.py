@@ -108,6 +108,7 @@ def chains():
 QUICK = ("indexed", "missing covariate")
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("kind", "name"),
     [

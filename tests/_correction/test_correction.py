@@ -64,6 +64,7 @@ def errors(result):
     )
 
 
+@pytest.mark.medium
 def test_the_posterior_is_exact_where_the_bounds_is_not(capsys):
     result, bound = sampled()[1], run(SING(cases.make_model(CASE), num_particles=0), *arguments())
     shift, ratio, paths = errors(result)
@@ -150,6 +151,7 @@ def test_a_saved_fit_keeps_its_correction(tmp_path):
     assert_allclose(*(own.sample_posterior(KEY, 20)["x"] for own in (loaded, result)))
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_corrected_fit_saved_by_a_release_still_loads(version):
     fixture = Path(make_fit.__file__).with_name(f"fit_v{version}.npz")

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from numpyro_sing._correction.importance import importance_sample
 
 
+@pytest.mark.medium
 def test_a_bent_density_gets_its_moments_and_an_integral_with_an_honest_error():
     def banana(z):
         return 3.0 + stats.norm.logpdf(z[:, 0]) + stats.norm.logpdf(z[:, 1], z[:, 0] ** 2, 0.2)

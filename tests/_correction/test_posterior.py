@@ -70,6 +70,7 @@ def default():
     return sing, sing.run(KEY, 100, DATA, progress_bar=False)
 
 
+@pytest.mark.medium
 def test_the_default_posterior_is_exact(default, exact):
     result = default[1]
     assert result.diagnostics.method == "importance"
@@ -187,6 +188,7 @@ def test_hierarchies_with_and_without_a_funnel():
         assert_allclose(draws.std(), sd, rtol=0.2)
 
 
+@pytest.mark.medium
 def test_hundreds_of_coefficients_get_a_fitted_gaussian():
     def regression(y):
         offsets = numpyro.sample("offsets", dist.Normal(0.0, 1.0).expand([y.shape[1]]))
@@ -204,6 +206,7 @@ def test_hundreds_of_coefficients_get_a_fitted_gaussian():
     assert_allclose(draws.mean(1).std(), np.sqrt(covariance.mean()), rtol=0.12)
 
 
+@pytest.mark.medium
 def test_a_simplex_and_a_dependent_support_keep_their_priors_without_data():
     def unobserved():
         numpyro.sample("shares", dist.Dirichlet(jnp.array([2.0, 3.0, 5.0])))

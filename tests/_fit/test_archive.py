@@ -148,6 +148,7 @@ def test_a_newer_version_is_refused(saved):
         fitted.level()[0].load(saved, *LEVEL_ARGS)
 
 
+@pytest.mark.medium
 def test_another_model_shape_or_data_set_is_refused(saved):
     sing, (times, data) = fitted.level()[0], LEVEL_ARGS
     with pytest.raises(ValueError, match="different model or shape: site 'x'"):
@@ -190,6 +191,7 @@ files.write(sys.argv[1], {}, {"first": np.ones(100_000), "second": Fatal()})
 """
 
 
+@pytest.mark.medium
 def test_a_save_killed_halfway_leaves_the_earlier_file_whole(saved):
     before = saved.read_bytes()
     child = subprocess.run([sys.executable, "-c", KILLED_SAVE, saved], timeout=120)

@@ -26,6 +26,7 @@ def counts(seed):
     return np.random.default_rng(seed).poisson(8.0, len(TIMES))
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("posterior", [None, pytest.param("mcmc", marks=pytest.mark.slow)])
 def test_each_program_is_compiled_once_and_new_data_compile_nothing(posterior):
     sing = SING(model, posterior=posterior)
@@ -42,6 +43,7 @@ def test_each_program_is_compiled_once_and_new_data_compile_nothing(posterior):
     assert not everything(1)
 
 
+@pytest.mark.medium
 def test_few_compiled_programs_contain_the_likelihood(tmp_path):
     def marked(counts):
         level = numpyro.sample("level", dist.Normal(0.0, 2.0))

@@ -101,6 +101,7 @@ def summed_oracle(future=()):
     )
 
 
+@pytest.mark.medium
 def test_exact_steps_with_a_sum_and_jumps_are_the_kalman_fit():
     result, exact = (
         run(SING(summed, drift=LinearDrift(A), max_step=None)),
@@ -113,6 +114,7 @@ def test_exact_steps_with_a_sum_and_jumps_are_the_kalman_fit():
     assert_gaussian(ahead, exact.mean[5:], exact.covariance[5:], 0.08)
 
 
+@pytest.mark.medium
 def test_euler_steps_with_a_sum_and_jumps_converge_to_it():
     exact, errors = summed_oracle(), []
     for step in (0.05, 0.005):
@@ -279,6 +281,7 @@ def test_the_grid_check_sees(drift, times):
         assert_allclose(result.forecast(KEY, [130.0], 2000)["x"].std(), 1.0, rtol=0.08)
 
 
+@pytest.mark.medium
 def test_a_root_of_a_state_near_zero_recommends_support():
     def model():
         first = dist.Normal(jnp.full(1, 0.02), 0.05)

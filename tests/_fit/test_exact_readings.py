@@ -51,6 +51,7 @@ def mixed_data(seed, units, gap):
 SING_MIXED = SING(mixed)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("seed", "units", "gap"), [(0, [1.0, 1.0], 1.0), (1, [1.0, 1e5], 1.0), (2, [1.0, 1.0], 1e-6)]
 )
@@ -83,6 +84,7 @@ def test_what_follows_a_fit_works_with_exact_readings(tmp_path):
     assert_allclose(SING_MIXED.load(tmp_path / "fit", *data).log_evidence, result.log_evidence)
 
 
+@pytest.mark.medium
 def test_a_smooth_path_is_read_exactly():
     """Each reading is known to a millionth of the data's spread, given its neighbours."""
     times, drift = 1e-3 * np.arange(300), np.array([[0.0, 1.0], [0.0, 0.0]])

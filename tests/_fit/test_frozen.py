@@ -48,6 +48,7 @@ def open_sites(model, *args):
     return {name for name, site in sites.items() if site["type"] in ("sample", "param")}
 
 
+@pytest.mark.medium
 def test_new_subjects_get_their_own_effects_or_a_warning():
     result = cohort()
     with pytest.warns(SINGWarning, match=r"\['level'\] have.*new_effects=True") as caught:
@@ -60,6 +61,7 @@ def test_new_subjects_get_their_own_effects_or_a_warning():
     assert_allclose(new.log_evidence, exact.logpdf(NEW[:9]).sum(), atol=1e-3)
 
 
+@pytest.mark.medium
 def test_the_fitted_subjects_keep_their_effects_without_a_warning():
     frozen = cohort().frozen_model()
     SING(lambda y: frozen(TIMES, y=y)).init(KEY, Y.copy())
@@ -78,6 +80,7 @@ def brief(model, *args, **options):
         return SING(model, num_particles=0, **options).run(KEY, 1, *args, progress_bar=False)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("count", "guided"), [(1, False), (3, False), (10, True)], ids=["one", "few", "guide"]
 )
@@ -107,6 +110,7 @@ def test_a_param_is_an_effect_if_each_trial_reads_its_own_value():
         open_sites(result.frozen_model(), NEW[:4])
 
 
+@pytest.mark.medium
 def test_sites_that_may_be_effects_stay_frozen_and_are_named():
     frozen = brief(shifted, Y[:4], True).frozen_model(new_effects=True)
     with pytest.warns(SINGWarning, match=r"may have.*exclude=\['shift', 'trend'\]"):
@@ -125,6 +129,7 @@ def penalised(y, assay, table, weight):
         numpyro.factor("y", dist.Normal(mean + path(), 0.5).log_prob(y).sum(-1))
 
 
+@pytest.mark.medium
 def test_held_out_evidence_leaves_out_the_factors_of_frozen_values_alone():
     assay, table = np.array([0.3, 1.0]), pd.DataFrame({"z": [1.0, 2.0]})
     result = run(SING(penalised), Y, assay, table, 3.0)

@@ -80,6 +80,7 @@ def test_a_callback_runs_in_the_callers_precision():
     assert set(seen) == {np.dtype("float32")}
 
 
+@pytest.mark.medium
 def test_a_model_keeps_keywords_of_these_names():
     def own(callback, **settings):
         assert (callback, settings["max_seconds"]) == (None, "its own")

@@ -103,6 +103,7 @@ def weekly(times, index, totals, restarts=None):
     observe("totals", dist.Normal(x[index, 1], 0.1), totals)
 
 
+@pytest.mark.medium
 def test_weekly_sums_on_a_daily_grid_need_their_schedule_in_the_fit_and_the_forecast():
     times, index = time_grid(7.0 * np.arange(5), 1.0)
     arguments = times[:-2], index[1:-1], np.full(3, 70.0)

@@ -35,6 +35,7 @@ def dosed(y, drift=LinearDrift, zero=float, **options):
     observe("y", dist.Normal(x, error * x), y)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "options",
     [
@@ -130,6 +131,7 @@ def test_a_start_that_cannot_leave_its_bound_is_refused_at_once(drift, diffusion
         SING(model).init(KEY)
 
 
+@pytest.mark.medium
 def test_a_reading_of_a_state_that_is_zero_is_not_blamed_on_the_support():
     with pytest.raises(ValueError, match=r"Site 'y'.*at index \(0,\)(?!.*support)"):
         run(SING(dosed), np.array([0.1, 9.1, 6.6, 5.9, 6.3, 2.1]))

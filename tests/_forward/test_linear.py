@@ -42,6 +42,7 @@ def as_vector(sites):
     return studies.as_vector(sites["baseline"], sites["y"], sites["z"])
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("count", "max_step"), STUDIES)
 def test_residuals_and_states_allow_for_the_effects(count, max_step):
     result = studies.gaussian_fit(count, max_step)
@@ -137,6 +138,7 @@ def test_the_filter_is_sound_for_any_start_and_noise(seed, width, sd):
         assert_allclose(np.sum(smoothed(found).mean[:, 0] * loadings, 1), data, atol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("reading", [pytest.param(1e-5, marks=pytest.mark.slow), 0.0])
 def test_a_wide_start_is_read_without_noise(reading):
     y, times = np.cumsum(np.random.default_rng(0).normal(0.3, 1.0, 12)), np.arange(12.0)
@@ -159,6 +161,7 @@ def test_a_wide_start_is_read_without_noise(reading):
     assert_allclose(states.variance[-1], variance, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.medium
 def test_sums_over_times_factors_and_other_data_are_followed():
     times, random = np.arange(7.0), np.random.default_rng(0)
     totals, y = random.normal(size=3), random.normal(size=7)

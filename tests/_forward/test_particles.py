@@ -70,6 +70,7 @@ def test_residuals_and_states_of_counts_allow_for_the_effects():
             assert low - 0.08 < residuals[place] < high + 0.08
 
 
+@pytest.mark.medium
 def test_surprising_counts_have_precise_densities():
     times, y = 0.4 * np.arange(10.0), np.array([4, 4, 0, 2, 9, 4, 0, 1, 8, 1])
 

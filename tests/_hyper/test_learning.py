@@ -168,6 +168,7 @@ def learning(make_drift, batch_size=None):
     return model
 
 
+@pytest.mark.medium
 def test_kernel_and_inducing_points_are_learned(relaxing):
     def drift():
         kernel = kernels.RBF(numpyro.param("length", 1.0, constraint=positive), 10.0)

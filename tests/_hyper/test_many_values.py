@@ -67,6 +67,7 @@ def fit(**options):
     return sing, sing.run(KEY, 200, COUNTS, progress_bar=False)
 
 
+@pytest.mark.medium
 def test_a_recording_reaches_the_optimum_of_em_and_never_loses_ground():
     step = np.exp(-WIDTH) * EYE
     start = poisson_em.System(step, EYE - step @ step, np.zeros(2), EYE, np.c_[LOADINGS, OFFSET])
@@ -121,6 +122,7 @@ def test_a_saved_search_goes_on(tmp_path):
     assert_allclose(resumed.losses[-1], whole.losses[-1], atol=1.0)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_fit_that_a_release_learned_by_adam_opens_and_goes_on(version):
     file = Path(make_adam_fit.__file__).with_name(f"fit_v{version}_adam.npz")

@@ -20,6 +20,7 @@ def fit(sing, args, **options):
     return result
 
 
+@pytest.mark.medium
 def test_nile_from_near_and_far():
     model, args = real.nile()
     sing = SING(model)

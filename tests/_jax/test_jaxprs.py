@@ -66,6 +66,7 @@ def _long(last):
     return function
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("function", "stored"),
     [

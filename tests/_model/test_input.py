@@ -131,6 +131,7 @@ def test_ragged_trials_with_gaps_each_equal_their_fit_alone():
     assert_allclose(-result.losses[-1], total)
 
 
+@pytest.mark.medium
 def test_a_shuffled_long_frame_equals_the_padded_arrays():
     sing, result = fitted.ragged()
     frames = [

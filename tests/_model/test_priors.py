@@ -119,6 +119,7 @@ class Secretive(dist.Normal):
         raise RuntimeError("icdf")
 
 
+@pytest.mark.medium
 def test_moments_and_quantiles_may_raise(monkeypatch):
     # An installed TensorFlow Probability that does not match JAX fails like this one.
     broken = types.ModuleType("tensorflow_probability")

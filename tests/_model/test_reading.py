@@ -96,6 +96,7 @@ MODELS = {
 }
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "name", [n if n == "counts" else pytest.param(n, marks=pytest.mark.slow) for n in MODELS]
 )
@@ -237,6 +238,7 @@ def test_a_result_keeps_a_users_own_distribution(monkeypatch):
     assert_allclose(errors.std(), 0.5, rtol=0.1)
 
 
+@pytest.mark.medium
 def test_what_runs_python_again_says_if_the_model_has_changed():
     class Settings:
         noise = 0.5
@@ -464,6 +466,7 @@ def test_a_driven_path_with_max_step_is_joined_and_exact(tmp_path):
     assert_allclose(sing.load(tmp_path / "fit", DATA).paths["x"].mean, result.paths["x"].mean)
 
 
+@pytest.mark.medium
 def test_a_forecast_may_have_fractions_where_the_fitted_inputs_were_whole():
     def model(doses):
         observe("y", dist.Normal(path(drift=lambda x, t, u: u - x, inputs=doses)), DATA)

@@ -156,6 +156,7 @@ def test_coordinates_have_the_jacobian_that_nuts_uses(site):
     )
 
 
+@pytest.mark.medium
 def test_a_random_walk_in_a_scan_gets_its_exact_posterior():
     def model():
         def step(last, _):
@@ -189,6 +190,7 @@ def test_obs_mask_integrates_out_the_missing_values_and_draws_them():
     assert_allclose(draws.var(0), np.diag(total - gain @ total[SEEN]), atol=0.08)
 
 
+@pytest.mark.medium
 def test_a_covariate_imputed_by_obs_mask_gets_its_exact_posterior():
     def model():
         z = numpyro.sample("z", dist.Normal(jnp.zeros(6)), obs=np.ones(6), obs_mask=SEEN)
@@ -225,6 +227,7 @@ def level_model(likelihood=lambda signal: dist.Normal(signal, 0.5)):
     observe("y", likelihood(level + stationary() * numpyro.sample("gain", dist.LogNormal())), DATA)
 
 
+@pytest.mark.medium
 def test_marginalize_works_under_handlers_or_names_the_site():
     marginal, values = marginalize(level_model), {"level": 0.6, "gain": 1.2}
     plain = log_density(marginal, (), {}, values)[0]
@@ -238,6 +241,7 @@ def test_marginalize_works_under_handlers_or_names_the_site():
         log_density(handlers.condition(marginal, {"y": -DATA}), (), {}, values)
 
 
+@pytest.mark.medium
 def test_marginalize_has_the_second_derivatives_of_the_likelihood():
     def ours(v):
         return log_density(marginal, (), {}, {"level": v[0], "gain": v[1]})[1]["collapsed_bound"][
@@ -296,6 +300,7 @@ def test_what_cannot_be_read_is_refused_by_name(model, message):
         SING(model).init(KEY)
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning")
 def test_scales_that_could_be_by_trial_or_by_state_warn_with_a_remedy_that_does_not():
     with pytest.warns(SINGWarning, match="2 trials and 2 states.*jnp.diag"):

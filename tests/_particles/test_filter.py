@@ -35,6 +35,7 @@ def assert_unbiased(logs, exact):
     assert 0 < error < 0.03 and abs(ratios.mean() - 1) < 3.5 * error
 
 
+@pytest.mark.medium
 def test_ragged_linear_trials_have_the_kalman_likelihood_and_paths():
     oracles = [fitted.ragged_oracle(*trial) for trial in zip(*fitted.ragged_trials(), strict=True)]
     exact, fit = sum(o.log_likelihood for o in oracles), fitted.ragged()[1]._fit
@@ -49,6 +50,7 @@ def test_ragged_linear_trials_have_the_kalman_likelihood_and_paths():
     assert np.all(paths[:, 1, 5:] == paths[:, 1, 4:5])
 
 
+@pytest.mark.medium
 def test_many_states_with_euler_steps_and_wide_noise_have_no_variance():
     random, times = np.random.default_rng(0), 0.1 * np.arange(6)
     matrix, noise, y = (random.normal(size=shape) for shape in ((7, 7), (7, 9), (6, 7)))
@@ -66,6 +68,7 @@ def test_many_states_with_euler_steps_and_wide_noise_have_no_variance():
     )
 
 
+@pytest.mark.medium
 def test_a_hard_model_has_the_grid_filters_likelihood_whatever_guides_it():
     y, push = np.array([0.8, np.nan, -1.1, 6.0, np.nan, np.nan, 0.9, 1.2]), np.linspace(-1, 1, 8)
 
@@ -163,6 +166,7 @@ def binary_filters():
     return filters.moved(lanes([0.3]), lanes([0.25, 0.35]), random), lanes, exact
 
 
+@pytest.mark.medium
 def test_a_lane_far_from_the_reference_is_still_well_guided():
     filters, lanes, exact = binary_filters()
     errors = filters.run(lanes([1.0]), 128, 0).totals - exact(np.array([-1.5, 1.0, 0.0]))[0]

@@ -63,6 +63,7 @@ def test_a_double_well_seen_through_its_square_is_flagged():
     assert_allclose(result.diagnostics.gap, np.log(2), atol=0.35)
 
 
+@pytest.mark.medium
 def test_a_coarse_grid_warns_with_a_step_that_does_not():
     def model(times, y):
         x = latent_sde("x", lambda x, t: -8 * x, 1.0, dist.Normal(jnp.zeros(1), 1.0), times)
@@ -113,6 +114,7 @@ def test_a_positive_state_that_reaches_zero_points_to_the_log_transform():
         sing.run(KEY, 100, np.ones(20), 3.0, progress_bar=False)
 
 
+@pytest.mark.medium
 def test_a_heavy_tailed_initial_state_yields_to_the_data():
     def model(y):
         x = latent_sde("x", LinearDrift(0.0), 1.0, dist.Cauchy(jnp.zeros(1), 0.1), np.arange(2.0))

@@ -42,6 +42,7 @@ def start(noise, monkeypatch, entries, rate=None):
         return SING(model).init(jax.random.key(0), y).chains["x"], any(closed)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("noise", "rate"), [("diagonal", None), ("full", 1.0), ("varying", 1.0)])
 def test_a_large_model_starts_where_quadrature_would_have_put_it(noise, rate, monkeypatch):
     found, closed = start(NOISES[noise], monkeypatch, 0, rate)
@@ -51,6 +52,7 @@ def test_a_large_model_starts_where_quadrature_would_have_put_it(noise, rate, mo
         assert_allclose(own, other, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.medium
 def test_a_large_model_with_a_drift_that_is_not_finite_is_refused(monkeypatch):
     with pytest.raises(ValueError, match="'x'"):
         start(NOISES["diagonal"], monkeypatch, 0, np.nan)

@@ -25,6 +25,7 @@ def moments(sing, state):
     return chain
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("parallel", [False, True])
 def test_one_plain_update_is_the_kalman_smoother(parallel):
     task = tasks.linear(num_trials=2)
@@ -56,6 +57,7 @@ def swinging(times, counts):
     observe("counts", dist.Poisson(jnp.exp(1 + x[:, 0])), counts)
 
 
+@pytest.mark.medium
 def test_one_update_is_the_papers():
     """The oracle differentiates in the mean parameters, with 2D-dimensional pair integrals."""
     times, counts, rho = np.array([0.0, 0.1, 0.35, 0.5]), np.array([2.0, np.nan, 5.0, 1.0]), 0.4
@@ -131,6 +133,7 @@ def test_each_trial_adapts_its_own_step_and_the_loss_never_rises(counting):
     assert_allclose(easy[-1][1, :, 0], np.log(args[1][1]), atol=0.02)
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 def test_updates_can_be_jitted_and_scanned_without_x64(counting):
     sing, args = counting
@@ -167,6 +170,7 @@ def test_a_schedule_mixes_precisions():
         assert_allclose(1 / moments(sing, state).variance, precision)
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 def test_a_stiff_model_is_right_without_x64():
     def model(times, centre, y):
@@ -191,6 +195,7 @@ def test_a_stiff_model_is_right_without_x64():
     assert dict(jax.config.values) == settings
 
 
+@pytest.mark.medium
 def test_a_second_run_on_new_data_traces_nothing():
     calls = []
 
@@ -223,6 +228,7 @@ def test_a_model_that_needs_concrete_arguments():
         y[0] = -3.0  # changed in place, which compiled code must not miss
 
 
+@pytest.mark.medium
 def test_thirty_long_trials_do_not_hang():
     code = """
 import jax

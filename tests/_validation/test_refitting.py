@@ -34,6 +34,7 @@ def validate(sing, *args, steps=200, **held_out):
     return sing.cross_validate(KEY, steps, *args, held_out=held_out, progress_bar=False)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("subjects", [6, pytest.param(3, marks=slow)])
 def test_held_out_scores_are_those_of_a_dense_gaussian(subjects):
     times, lengths, baseline, y, z = data = studies.gaussian_data(subjects)

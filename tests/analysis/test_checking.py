@@ -133,6 +133,7 @@ def test_standard_errors_are_those_of_a_dense_likelihood(walks, capsys):
     assert_allclose(ends, value * np.exp(np.array([-1.96, 1.96]) * error / value), rtol=0.002)
 
 
+@pytest.mark.medium
 def test_what_the_data_do_not_identify_is_named(walks, capsys):
     errors = walks["redundant"].standard_errors
     assert np.isinf([errors["sigma"], errors["factor"]]).all()

@@ -87,6 +87,7 @@ def test_columns_that_do_not_match_are_refused(future, message):
         last(by_argument(), inputs=future)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("model", "args"),
     [
@@ -110,6 +111,7 @@ def test_a_frame_inside_a_pytree():
         last(result, inputs={"weather": [FUTURE[["heater"]]]})
 
 
+@pytest.mark.medium
 def test_a_frame_after_a_fit_on_an_array_is_taken_in_order_with_a_warning():
     result = fit(room, PAST[COLUMNS].to_numpy(), Y)
     with pytest.warns(SINGWarning, match="no names to match them to"):
@@ -122,6 +124,7 @@ def tanks(forcing, jumps, y):
     observe("y", dist.Normal(x[:, 0], 1.0), y)
 
 
+@pytest.mark.medium
 def test_forcing_and_jumps_are_matched_too():
     none = pd.DataFrame(0.0, range(5), COLUMNS)
     result, kept = fit(tanks, none, none, 0 * Y), np.exp(LATER[0] - LATER[1])
@@ -133,6 +136,7 @@ def test_forcing_and_jumps_are_matched_too():
         assert_allclose(last(result, forcing=zeros + 1), 1 - kept, atol=0.005)
 
 
+@pytest.mark.medium
 def test_one_column_stands_for_all_states_as_it_did_in_the_model():
     result = fit(tanks, PAST[["heater"]], None, 0 * Y)
     with warnings.catch_warnings(action="error", category=SINGWarning):

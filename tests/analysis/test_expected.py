@@ -10,6 +10,7 @@ from tests import fitted
 from tests.fitted import KEY, run
 
 
+@pytest.mark.medium
 def test_it_has_the_uncertainty_of_sampled_sites_and_fills_gaps():
     result = fitted.level()[1]
     exact = fitted.level_oracle(*fitted.LEVEL_ARGS, float(result.params["noise"]))
@@ -23,6 +24,7 @@ def test_ragged_trials_with_missing_components():
         assert_allclose(own[: len(trial[0])], fitted.ragged_oracle(*trial).mean, atol=0.1)
 
 
+@pytest.mark.medium
 def test_held_out_outputs_of_any_family():
     times, unseen = np.arange(5.0), np.full(5, np.nan)
 

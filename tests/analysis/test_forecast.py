@@ -32,6 +32,7 @@ def test_intervals_equal_the_kalman_filters_for_ragged_forced_trials():
         assert_allclose(ends - stats.norm.ppf([0.05, 0.95])[:, None, None], 0, atol=0.06)
 
 
+@pytest.mark.medium
 def test_hyperparameter_uncertainty_reaches_paths_and_predicted_observations():
     result, (times, data) = fitted.level()[1], LEVEL_ARGS
     noise = float(result.params["noise"])
@@ -105,6 +106,7 @@ def test_bad_arguments_name_the_site_and_a_remedy(dosed, future, given, message)
         dosed.forecast(KEY, future, 5, **given)
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore:.*treats as independent")
 def test_a_driven_path_follows_the_forecast_of_its_driver():
     def model():

@@ -38,6 +38,7 @@ def kalman_smoother(data, noise=NOISE):
     return np.array(means[::-1]), np.array(covariances[::-1]), evidence
 
 
+@pytest.mark.medium
 def test_converges_to_the_kalman_smoother_and_its_gradient():
     result = vdp.fit(model(), DATA, 30, omega=0.7)
     means, covariances, evidence = zip(*map(kalman_smoother, DATA), strict=True)

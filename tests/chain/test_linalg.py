@@ -90,6 +90,7 @@ for _ in range(3):
 """
 
 
+@pytest.mark.medium
 def test_concurrent_factorizations_do_not_deadlock_on_two_cores():
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-c", SIDE_BY_SIDE], cwd=root, check=True, timeout=120)

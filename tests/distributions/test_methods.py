@@ -64,6 +64,7 @@ def test_exponential_steps_are_exact_for_growth_on_the_log_scale():
     )
 
 
+@pytest.mark.medium
 def test_a_stiff_model_agrees_with_scipy_on_a_tenth_of_eulers_steps():
     data = studies.regimen()
     error, steps = studies.stepping_error(data, "exponential", 0.02)

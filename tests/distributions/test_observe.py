@@ -129,6 +129,7 @@ def censored(data, state=observe):
     state("y", dist.IntervalCensoredDistribution(base, LEFT, RIGHT), data)
 
 
+@pytest.mark.medium
 def test_intervals_may_be_open_reversed_by_flags_exact_or_missing():
     law = stats.weibull_min(2.0, scale=np.exp(GRID)[:, None])
     chances = law.cdf(ENDS[:, 1]) - law.cdf(ENDS[:, 0])

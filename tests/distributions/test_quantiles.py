@@ -696,6 +696,7 @@ def test_degenerate_parameters_and_masks(fn, value, expected):
     np.testing.assert_allclose(positions(fn(), np.array(value)), expected, 1e-6, 1e-200)
 
 
+@pytest.mark.medium
 def test_a_users_density_is_evaluated_no_more_often_for_larger_counts():
     def evaluations(rate):
         calls = []

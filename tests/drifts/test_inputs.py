@@ -51,6 +51,7 @@ def test_a_network_reads_the_inputs_after_the_state():
         LatentSDE(NeuralDrift(layers), 0.3, FIRST, TIMES, inputs=INPUT)
 
 
+@pytest.mark.medium
 def test_a_polynomial_in_state_and_input_is_a_regression():
     def model():
         drift = PolynomialDrift(numpyro.param("c", jnp.zeros((1, 6))), 2)
