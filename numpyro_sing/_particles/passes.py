@@ -177,7 +177,8 @@ class Passes:
                 break
             before, found = found.surrogate, next(passes)
             doubt = doubt_of(found.surrogate, before)
-            change = np.nan_to_num(np.abs(found.surrogate - before), posinf=0.0).max()
+            with np.errstate(invalid="ignore"):  # a lane may be impossible in both passes
+                change = np.nan_to_num(np.abs(found.surrogate - before), posinf=0.0).max()
         return found._replace(surrogate=found.surrogate - doubt)
 
     def with_bank(
