@@ -47,6 +47,7 @@ def installed(tmp_path_factory):
     return folder
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_install_holds_every_file_of_the_package(installed, route):
     assert sources(installed / route) == sources(installed / "source")

@@ -94,6 +94,7 @@ def test_nuts_reaches_the_posterior(method, config):
     np.testing.assert_array_equal(draws["x"][:, 1, 3], draws["x"][:, 1, 1])
 
 
+@pytest.mark.medium
 def test_nuts_respects_a_constrained_first_state():
     def positive():
         latent_sde("x", lambda x, t: -x, 1.0, dist.Exponential(jnp.ones(1)), [0.0, 0.9])

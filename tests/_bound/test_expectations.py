@@ -202,6 +202,7 @@ def test_observed_differences_give_the_exact_posterior():
     assert_matches(fit(model, DATA[1:]), mean, np.sqrt(np.diag(covariance)), -evidence, 1e-3)
 
 
+@pytest.mark.medium
 def test_an_observed_convolution_gives_the_exact_mean_and_a_bound():
     kernel = 0.6 ** np.arange(4)
 
@@ -228,6 +229,7 @@ def test_paths_that_share_no_site_are_fitted_as_if_alone():
     assert_allclose(result.paths["z"].mean[:, 0], other, atol=1e-4)
 
 
+@pytest.mark.medium
 def test_a_path_that_drives_another_has_the_exact_mean():
     def model(y):
         driver = stationary("z")
@@ -244,6 +246,7 @@ def test_a_path_that_drives_another_has_the_exact_mean():
     assert_allclose(result.paths["x"].mean[:, 0], DATA - 0.09 * weights, atol=1e-3)
 
 
+@pytest.mark.medium
 def test_paths_on_different_grids_that_share_a_site_warn():
     def model(y):
         x = latent_sde("x", LinearDrift(-1.0), 0.5, dist.Normal(jnp.zeros(1), 1.0), 2 * TIMES)

@@ -139,6 +139,7 @@ def test_an_entry_that_reads_several_values_is_no_readout(name):
     assert not prepared(LIKELIHOODS[None][name]).problem.structure.paths[0].rule.by_entry
 
 
+@pytest.mark.medium
 def test_exposures_of_zero(chains):
     problem, survey, *_ = prepared(LIKELIHOODS["analytic"]["exposure"])
     bare = prepared(lambda x, c, a: None).problem

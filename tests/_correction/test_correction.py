@@ -85,6 +85,7 @@ def test_the_posterior_is_exact_where_the_bounds_is_not(capsys):
     assert "Exact" in first and "approximate" in second
 
 
+@pytest.mark.medium
 def test_a_regression_on_the_gap_stands_in_for_costly_filters(monkeypatch):
     monkeypatch.setattr(
         importlib.import_module("numpyro_sing._correction.correct"), "_MOST_VARIANCE", 0
@@ -285,6 +286,7 @@ def test_weights_that_collapse_leave_the_bound_and_a_warning():
     assert found.status == "approximate" and "collapse in 'x', trial 0" in found.reason
 
 
+@pytest.mark.medium
 def test_num_particles_is_checked_and_left_to_a_model_that_takes_it():
     def takes(num_particles):
         observe("y", dist.Normal(stationary(), num_particles), Y)

@@ -95,6 +95,7 @@ def test_the_guide_has_the_reported_elbo_and_remembers_its_data(default, exact):
         assert_allclose(draws["signal"].mean(0), sign * exact[0][2:], atol=0.06)
 
 
+@pytest.mark.medium
 def test_updates_reach_the_mode_under_jit(default):
     sing, result = default
     step = jax.jit(lambda state, y: sing.update(state, y))
@@ -220,6 +221,7 @@ def test_a_simplex_and_a_dependent_support_keep_their_priors_without_data():
     )
 
 
+@pytest.mark.medium
 def test_an_improper_posterior_is_named_and_a_proper_one_under_a_flat_prior_is_not():
     def redundant(y, weight):
         a = numpyro.sample("a", dist.ImproperUniform(dist.constraints.real, (), ()))
@@ -235,6 +237,7 @@ def test_an_improper_posterior_is_named_and_a_proper_one_under_a_flat_prior_is_n
     )
 
 
+@pytest.mark.medium
 def test_poor_weights_warn_when_no_fallback_is_allowed():
     def ring(y):
         a = numpyro.sample("a", dist.Normal(0.1, 1.0).expand([6]))
@@ -264,6 +267,7 @@ def test_k_hat_finds_the_shape_of_a_pareto_tail(shape):
     assert_allclose(smoothed, weights / weights.sum(), rtol=0.25)
 
 
+@pytest.mark.medium
 def test_a_large_k_hat_alone_rejects_the_weights(default, monkeypatch):
     def heavy_tailed(log_weights):
         weights = np.ones(len(log_weights))

@@ -201,6 +201,7 @@ def test_a_save_killed_halfway_leaves_the_earlier_file_whole(saved):
     assert saved.read_bytes() == before
 
 
+@pytest.mark.medium
 def test_a_fit_saved_in_version_1_still_loads():
     result = fitted.level()[0].load(FIXTURE, *LEVEL_ARGS)
     found = result.diagnostics

@@ -262,6 +262,7 @@ def test_an_automatic_grid_reaches_the_exact_fit_with_few_points(tmp_path):
     assert np.isfinite(log_density(result.gridded_model(), (y,), {}, {"x_grid": path})[0])
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "drift, times",
     [

@@ -68,6 +68,7 @@ def test_the_maximum_is_that_of_a_kalman_filter_without_reading_noise(seed, unit
     assert_allclose(result.paths["x"].mean, exact.mean, atol=1e-5)
 
 
+@pytest.mark.medium
 def test_what_follows_a_fit_works_with_exact_readings(tmp_path):
     times, units, y = data = mixed_data(0, np.ones(2), 1.0)
     result, seen = run(SING_MIXED, *data), np.isfinite(y[:, 1])

@@ -102,6 +102,7 @@ def shifted(y, second=False):
         observe("z", dist.Normal(path("w", TIMES[:2])), np.zeros(2))
 
 
+@pytest.mark.medium
 def test_a_param_is_an_effect_if_each_trial_reads_its_own_value():
     result = brief(shifted, Y[:4])
     found = open_sites(result.frozen_model(new_effects=True), NEW[:4])

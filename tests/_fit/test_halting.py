@@ -41,6 +41,7 @@ def halted(sing, at, **options):
     return result
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("level", LEVELS)
 def test_a_halted_fit_is_usable_and_can_go_on(level):
     result = halted(sing(level), 1)

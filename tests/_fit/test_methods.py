@@ -31,6 +31,7 @@ def decaying(times, y, drift=lambda x, t: -0.5 * x, **options):
     observe("y", dist.Normal(x[:, 0], 0.2), y)
 
 
+@pytest.mark.medium
 def test_an_autoregression_is_fitted_and_continued_one_step_a_row():
     times, y = 30.0 * np.arange(12), np.cos(np.arange(12.0))
     result = run(SING(decaying, drift=lambda x, t: 0.8 * x, method="discrete"), times, y)
@@ -44,6 +45,7 @@ def test_an_autoregression_is_fitted_and_continued_one_step_a_row():
         result.forecast(KEY, [times[-1] + 90], 10)
 
 
+@pytest.mark.medium
 def test_exponential_steps_cross_long_gaps_exactly():
     result = run(SING(decaying, method="exponential"), BURSTS, READINGS)
     covariance = np.exp(-0.5 * abs(BURSTS[:, None] - BURSTS)) + 0.04 * np.eye(30)
@@ -78,6 +80,7 @@ def test_a_nonlinear_fit_has_the_evidence_of_a_grid_filter(method):
     assert_allclose(run(SING(model), times, counts).log_evidence, evidence, atol=0.1)
 
 
+@pytest.mark.medium
 def test_the_warning_of_a_coarse_grid_names_the_methods_that_would_help():
     with pytest.warns(ApproximationWarning, match='"exponential" is accurate.$'):
         run(SING(decaying), BURSTS, READINGS)

@@ -91,6 +91,7 @@ def test_a_nonlinear_ode_with_random_effects_has_the_likelihood_of_quadrature():
     assert_allclose(result.log_evidence, -best.fun, atol=0.1)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("diffusion", [0.0, 0.3])
 def test_a_reading_before_a_dose_is_a_trough_and_one_after_it_is_not(diffusion):
     table = (

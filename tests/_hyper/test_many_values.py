@@ -112,6 +112,7 @@ def test_a_compiled_update_takes_the_same_steps(options):
     assert found[0][-1] < found[0][0] - 10
 
 
+@pytest.mark.medium
 def test_a_saved_search_goes_on(tmp_path):
     sing, whole = fit()
     with pytest.warns(match="converge"):

@@ -77,6 +77,7 @@ def test_a_reused_sing_sees_changes_to_the_model_and_earlier_results_do_not():
     assert_allclose(spread, 0.5, rtol=0.1)
 
 
+@pytest.mark.medium
 def test_a_result_keeps_its_data_and_a_sing_compiles_once_for_new_data():
     sing, y = SING(model), DATA.copy()
     first = run(sing, TIMES, y)
@@ -86,6 +87,7 @@ def test_a_result_keeps_its_data_and_a_sing_compiles_once_for_new_data():
     assert second._fit.problem.program is first._fit.problem.program
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_evaluate_and_update_answer_for_the_data_they_are_given(wrap):
     (sing, result), (times, data) = fitted.level(), LEVEL_ARGS
@@ -102,6 +104,7 @@ def test_evaluate_and_update_answer_for_the_data_they_are_given(wrap):
     )
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 def test_the_guide_refuses_other_times_and_other_observations():
     sing = SING(model)
@@ -174,6 +177,7 @@ def track(times, y, origin):
     observe("y", dist.Normal(x[:, 0], 1e-5), y)
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 @pytest.mark.filterwarnings("error::numpyro_sing.SINGWarning")
 def test_results_that_float32_would_move_stay_float64():
@@ -192,6 +196,7 @@ def test_results_that_float32_would_move_stay_float64():
         )
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 def test_inputs_that_float32_has_already_spoilt_warn():
     late = jnp.asarray(3e6 + 1.3 * TIMES)

@@ -416,6 +416,7 @@ def test_reading_an_ordinary_model_leaves_compiled_code_alone(monkeypatch):
     prepared(model, DATA), prepared(model, DATA)
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 def test_two_fits_overlap_in_threads():
     both, losses, weights = threading.Barrier(2), [], np.array([1.1, 0.3])

@@ -101,6 +101,7 @@ def test_a_hard_model_has_the_grid_filters_likelihood_whatever_guides_it():
     assert_allclose(paths.std(0), sd, rtol=0.15)
 
 
+@pytest.mark.medium
 @given(weights=st.lists(st.floats(0, 1), min_size=6, max_size=6).filter(lambda w: sum(w) > 0.01))
 def test_resampling_gives_each_particle_its_share_of_copies(weights):
     offsets = (np.arange(200) + 0.5) / 200
@@ -120,6 +121,7 @@ def test_the_cheap_normals_are_normal_and_independent_between_streams():
     assert abs(np.mean(draws[1:] * draws[:-1])) < 0.01 > abs(np.mean(draws[:, 1:] * draws[:, :-1]))
 
 
+@pytest.mark.medium
 @given(seed=st.integers(0, 99), size=st.sampled_from([1, 3, 10]), rank=st.integers(1, 10))
 def test_small_matrices_factorise_as_in_numpy_whatever_their_rank(seed, size, rank):
     half = np.random.default_rng(seed).normal(size=(4, size, rank))
@@ -173,6 +175,7 @@ def test_a_lane_far_from_the_reference_is_still_well_guided():
     assert errors.var() < 0.7 and abs(np.log(np.exp(errors).mean())) < 0.25
 
 
+@pytest.mark.medium
 def test_a_surrogate_for_differences_does_not_depend_on_a_lanes_neighbours():
     filters, lanes, _ = binary_filters()
     values = lanes([0.4] * 7 + [2.5])

@@ -108,6 +108,7 @@ def started_from_the_data(y):
     series(y, level, numpyro.param("noise", y.std(), constraint=positive))
 
 
+@pytest.mark.medium
 def test_each_fold_has_its_own_estimates_and_all_share_their_code():
     with compilations() as compiled:
         found = validate(SING(started_from_the_data), Y, y=MASKS)

@@ -103,6 +103,7 @@ def test_names_are_known_however_the_model_got_its_frame(model, args, tmp_path):
     assert_allclose(last(sing.load(tmp_path / "fit", *args), inputs=FUTURE), REST, atol=0.05)
 
 
+@pytest.mark.medium
 def test_a_frame_inside_a_pytree():
     past = pl.DataFrame(PAST.to_dict("list"))
     result = fit(lambda past, y: room({"weather": [past.select(COLUMNS)]}, y), past, Y)

@@ -49,6 +49,7 @@ def test_held_out_outputs_of_any_family():
     assert_allclose(found["moved"], mean + 0.3, atol=0.03)
 
 
+@pytest.mark.medium
 def test_a_distribution_without_a_mean_is_named():
     def model():
         x = latent_sde("x", LinearDrift(-0.5), 0.7, dist.Normal(jnp.zeros(1)), np.arange(3.0))

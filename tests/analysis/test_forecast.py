@@ -15,6 +15,7 @@ FUTURE = np.array([7.0, 7.5, 12.0])
 PUSH = np.array([[2.0, -1.0], [-1.0, 3.0], [9.0, 9.0]])
 
 
+@pytest.mark.medium
 def test_intervals_equal_the_kalman_filters_for_ragged_forced_trials():
     future = FUTURE + np.arange(4)[:, None] / 4
     draws = fitted.ragged()[1].forecast(KEY, future, 20_000, forcing=PUSH)["x"]

@@ -52,6 +52,7 @@ def test_exponential_steps_are_exact_for_a_linear_function(seed, gap):
     assert_allclose(_exponential_log_prob(matrix, root, times, forcing, path), expected, rtol=1e-7)
 
 
+@pytest.mark.medium
 def test_exponential_steps_are_exact_for_growth_on_the_log_scale():
     times, path = np.array([0.0, 3.0, 10.0]), np.array([[2.0], [5.0], [1.5]])
     fields = lambda x, t: 0.1 * x, lambda x, t: 0.4 * x, dist.LogNormal(jnp.zeros(1)), times
@@ -131,6 +132,7 @@ def test_a_row_that_cannot_see_the_jump_before_it_is_pointed_out():
         dosed([1.0, 2.0, 0.0, 0.0])
 
 
+@pytest.mark.medium
 def test_a_missing_reading_whose_scale_is_zero_leaves_the_gradient_alone():
     def log_density(level):
         mean = level * np.array([0.0, 2.0])
