@@ -245,6 +245,20 @@ def test_complete_data_keep_their_shape_and_need_no_other_group(tmp_path):
 
 
 @pytest.mark.slow
+def test_complete_data_that_are_read_twice_are_paired_with_both_draws():
+    def model():
+        x = path()
+        observe("y", dist.Normal(jnp.stack([x, 2 * x]), 1.0), DATA)
+
+    found = exported(model)
+    assert_array_equal(found.observed_data["y"], [DATA, DATA])
+    assert_array_equal(found.constant_data["y"], DATA)
+    assert found.observed_data["y"].dims == found.posterior_predictive["y"].dims[2:]
+    x = found.posterior["x"].values[..., 0]
+    assert_allclose(found.log_likelihood["y"][:, :, 1], stats.norm.logpdf(DATA, 2 * x))
+
+
+@pytest.mark.slow
 def test_masks_events_broadcasts_exact_readings_and_factors(tmp_path):
     flags, columns = np.array([True, False, True, True, False]), np.stack([DATA, -DATA], -1)
     columns[1, 0] = columns[3] = np.nan
