@@ -5,7 +5,7 @@ The dynamax baselines need ``pip install dynamax``; without it their rows say so
 
 import itertools
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,8 +80,8 @@ def discrete_elbo(model, chain, observations):
 
 
 class Smoothed(NamedTuple):
-    mean: Any
-    marginal_covariance: Any
+    mean: np.ndarray
+    marginal_covariance: np.ndarray
     elbo: float = np.nan
 
 

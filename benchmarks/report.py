@@ -5,7 +5,7 @@ import resource
 import sys
 import time
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -20,7 +20,7 @@ def parser(description):
 
 
 class Timed(NamedTuple):
-    result: Any
+    result: object
     seconds: float
     warnings: list[str]
 

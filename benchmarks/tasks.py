@@ -5,12 +5,14 @@ Paths are Euler-Maruyama draws in NumPy float64. The diffusion is 1 where the pa
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-_Field = Callable[[Any, Any], Any]  # (states (..., D), numpy or jax.numpy) -> drifts (..., D)
+Numbers = np.ndarray | jax.Array
+_Field = Callable[[Numbers, ModuleType], Numbers]  # from states (..., D) to drifts (..., D)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,10 +34,10 @@ class Task:
     times: np.ndarray
     paths: np.ndarray
     observations: np.ndarray
-    drift: Callable[..., Any]
+    drift: Callable[..., Numbers]
     diffusion: float
-    readout: Callable[[Any], Any]
-    parameters: dict[str, Any]
+    readout: Callable[[Numbers], Numbers]
+    parameters: dict[str, float | np.ndarray]
     inputs: np.ndarray | None = None
 
 
@@ -47,7 +49,7 @@ def linear(
     rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     matrix = (0.997 * rotation - np.eye(2)) / dt
 
-    def field(x: Any, xp: Any) -> Any:
+    def field(x: Numbers, xp: ModuleType) -> Numbers:
         return x @ matrix.T
 
     paths = _simulate(rng, field, rng.uniform(-2, 2, (num_trials, 2)), 1.0, dt, num_steps)
@@ -65,11 +67,11 @@ def place_cells(
     rng, dt = np.random.default_rng(seed), 0.001
     tau, mu, width, peak, baseline = 10.0, 2.0, 0.5, 2.5, 0.25
 
-    def field(x: Any, xp: Any) -> Any:
+    def field(x: Numbers, xp: ModuleType) -> Numbers:
         u, v = x[..., 0], x[..., 1]
         return xp.stack([tau * mu * (u - u**3 / 3 - v), tau * u / mu], axis=-1)
 
-    def rates(x: Any, xp: Any = jnp) -> Any:
+    def rates(x: Numbers, xp: ModuleType = jnp) -> Numbers:
         distance = ((x[..., None, :] - centers) ** 2).sum(-1)
         return peak * xp.exp(-distance / (2 * width**2)) + baseline
 
@@ -109,7 +111,7 @@ def duffing(
     rng, dt, sigma = np.random.default_rng(seed), 0.015, 0.2
     alpha, beta, gamma = 2.0, 1.0, 0.1
 
-    def field(x: Any, xp: Any) -> Any:
+    def field(x: Numbers, xp: ModuleType) -> Numbers:
         u, v = x[..., 0], x[..., 1]
         return xp.stack([v, alpha * u - beta * u**3 - gamma * v], axis=-1)
 
@@ -151,7 +153,7 @@ def line_attractor(
     direction, half_length, rate = np.array([0.8, 0.6]), 4.0, 0.5
     input_matrix = np.array([[0.0, 1.6], [1.2, -1.0]])
 
-    def field(x: Any, xp: Any) -> Any:
+    def field(x: Numbers, xp: ModuleType) -> Numbers:
         along = xp.clip(x @ direction, -half_length, half_length)
         return rate * (along[..., None] * direction - x)
 
@@ -170,14 +172,14 @@ def line_attractor(
 _LORENZ = {"alpha": 10.0, "rho": 28.0, "beta": 8 / 3}
 
 
-def _lorenz(x: Any, xp: Any) -> Any:
+def _lorenz(x: Numbers, xp: ModuleType) -> Numbers:
     alpha, rho, beta = _LORENZ.values()
     u, v, w = x[..., 0], x[..., 1], x[..., 2]
     attractor = xp.stack([alpha * (v - u), u * (rho - w) - v, u * v - beta * w], axis=-1)
     return xp.concatenate([attractor, xp.zeros_like(x[..., 3:])], axis=-1)
 
 
-def _jax(field: _Field) -> Callable[..., Any]:
+def _jax(field: _Field) -> Callable[..., Numbers]:
     return lambda x, t=None: field(jnp.asarray(x), jnp)
 
 
@@ -226,9 +228,9 @@ def _gaussian_task(
     offset: np.ndarray,
     noise_variance: float,
     /,
-    **parameters: Any,
+    **parameters: float | np.ndarray,
 ) -> Task:
-    def readout(x: Any) -> Any:
+    def readout(x: Numbers) -> Numbers:
         return x @ loadings.T + offset
 
     observations = rng.normal(readout(paths), np.sqrt(noise_variance))

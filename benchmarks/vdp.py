@@ -15,12 +15,13 @@ gradient steps on :func:`elbo`, and hold the state fixed in the latter.
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from numpyro_sing.chain.linalg import cholesky, invert_lower, log_diagonal, matmul, matvec
 
@@ -41,12 +42,12 @@ class Model(NamedTuple):
     """
 
     drift: Callable[[Array, Array], Array]
-    diffusion: Any
-    initial_mean: Any
-    initial_covariance: Any
+    diffusion: ArrayLike
+    initial_mean: ArrayLike
+    initial_covariance: ArrayLike
     log_likelihood: Callable[[Array, Array], Array]
-    times: Any
-    forcing: Any = 0.0
+    times: ArrayLike
+    forcing: ArrayLike = 0.0
     drift_variance: Callable[[Array], Array] | None = None
     num_nodes: int = 5
 
@@ -96,14 +97,18 @@ def elbo(model: Model, state: State, observations: Array) -> Array:
     return jax.vmap(lambda trial, y: _elbo(model, trial, y))(state, observations).sum()
 
 
-def step(model: Model, state: State, observations: Array, omega: Any = 1.0) -> State:
+def step(model: Model, state: State, observations: Array, omega: ArrayLike = 1.0) -> State:
     """One forward and backward pass, moving the state a fraction ``omega`` towards its target."""
     target = jax.vmap(lambda trial, y: _target(model, trial, y))(state, observations)
     return jax.tree.map(lambda old, new: old + omega * (new - old), state, target)
 
 
 def fit(
-    model: Model, observations: Array, num_steps: int, omega: Any = 1.0, state: State | None = None
+    model: Model,
+    observations: Array,
+    num_steps: int,
+    omega: ArrayLike = 1.0,
+    state: State | None = None,
 ) -> Result:
     """Run ``num_steps`` iterations; ``omega`` is one number, or one for each iteration."""
 

@@ -7,7 +7,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
@@ -27,6 +27,7 @@ from ._fit import (
 )
 from ._forward import Filtered, filtered, log_predictive, predict, residuals
 from ._jax import float64, narrow, narrow_draws
+from ._model import Values
 from ._warnings import ConvergenceWarning, warn
 from .analysis import (
     Derived,
@@ -41,12 +42,14 @@ from .analysis import (
     summarise,
     to_arviz,
 )
-from .data import on_clock
+from .data import Data, Moment, on_clock
 from .distributions import GaussMarkovChain
 from .drifts import GPPosterior
 
 if TYPE_CHECKING:
     import pandas
+    from arviz import InferenceData
+    from xarray import DataTree
 
 _HEADINGS: dict[Status, str] = {
     "exact": "Exact likelihood, in closed form",
@@ -123,7 +126,7 @@ class SINGResult:
     def __init__(
         self,
         fit: Fit,
-        params: dict[str, Any],
+        params: dict[str, PyTree],
         losses: np.ndarray,
         converged: bool,
         diagnostics: Diagnostics,
@@ -132,10 +135,10 @@ class SINGResult:
         self.params, self.losses = params, losses
         self.converged, self.diagnostics = converged, diagnostics
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Values | SINGState | np.ndarray]:
         return iter((self.params, self.state, self.losses))
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> NoReturn:
         raise TypeError(
             "A SINGResult holds its model and compiled code, and cannot be pickled. Use "
             "result.save(path) and sing.load(path, *args), or pass on result.params and draws."
@@ -197,7 +200,7 @@ class SINGResult:
             return standard_errors(self._fit)
 
     @property
-    def standard_errors(self) -> dict[str, Any]:
+    def standard_errors(self) -> dict[str, PyTree]:
         """Of the ``param`` sites, in their shapes and their own units; infinite if unidentified.
 
         They come from the curvature of the likelihood, with all other sites integrated out.
@@ -318,7 +321,7 @@ class SINGResult:
     def forecast(
         self,
         key: Array,
-        future_times: Any,
+        future_times: Data,
         num_samples: int,
         *,
         inputs: PyTree = None,
@@ -326,7 +329,7 @@ class SINGResult:
         jumps: PyTree = None,
         restarts: PyTree = None,
         unit: str | None = None,
-        origin: Any = None,
+        origin: Moment | None = None,
     ) -> dict[str, Array]:
         """Continue each path past its data, with the uncertainty of everything inferred.
 
@@ -359,7 +362,7 @@ class SINGResult:
             draws = draw_forecast(self._fit, key, future_times, num_samples, *given)
         return narrow_draws(draws, needs_float64(self._fit))
 
-    def to_arviz(self, key: Array, num_samples: int = 1000) -> Any:
+    def to_arviz(self, key: Array, num_samples: int = 1000) -> InferenceData | DataTree:
         """The posterior, its predictive, log-likelihoods and the data, as one chain for ArviZ.
 
         Where a site has missing, masked or padded entries, ``posterior_predictive``,
@@ -417,7 +420,7 @@ class SINGResult:
 
     def frozen_model(
         self, exclude: Iterable[str] = (), *, new_effects: bool = False
-    ) -> Callable[..., Any]:
+    ) -> Callable[..., object]:
         """The model with its hyperparameters and GP drifts held at their fitted values.
 
         ``SING(result.frozen_model())`` infers the paths of new trials, and their evidence. That
@@ -431,7 +434,7 @@ class SINGResult:
         """
         return frozen_model(self._fit, exclude, new_effects)
 
-    def gridded_model(self) -> Callable[..., Any]:
+    def gridded_model(self) -> Callable[..., object]:
         """The model on the grids and inducing points that SING chose, for the same times.
 
         MCMC needs it in place of a model with ``max_step="auto"``.

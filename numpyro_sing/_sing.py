@@ -5,12 +5,14 @@ from __future__ import annotations
 import dataclasses
 import os
 import weakref
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
 from numpyro.infer import ELBO
 from tqdm.auto import tqdm
 
@@ -35,7 +37,7 @@ from ._fit import (
     shares_run_keywords,
     takes,
 )
-from ._hyper import Monitor, as_optimizer, take_step
+from ._hyper import Monitor, Optimizer, StepSize, as_optimizer, take_step
 from ._jax import as_mesh, contents, float64, has_tracers, is_tracing, narrow, small_algebra
 from ._model import Values, digest
 from ._result import Diagnostics, SINGResult
@@ -101,17 +103,17 @@ class SING:
     @shares_num_particles
     def __init__(
         self,
-        model: Callable[..., Any],
-        guide: Callable[..., Any] | None = None,
-        optim: Any = None,
+        model: Callable[..., object],
+        guide: Callable[..., object] | None = None,
+        optim: Optimizer | optax.GradientTransformation | None = None,
         *loss: object,
-        step_size: float | Callable[[Any], Any] | None = None,
+        step_size: StepSize = None,
         expectation: str | None = None,
         num_nodes: int | None = None,
         parallel: bool | None = None,
         posterior: str | None = None,
         optim_steps: int | None = None,
-        devices: Any = None,
+        devices: Mesh | Sequence[jax.Device] | None = None,
         num_particles: int | None = None,
         **static_kwargs: object,
     ) -> None:
@@ -143,15 +145,15 @@ class SING:
         weakref.finalize(self._engine, self._engine.binder.release)
 
     @property
-    def guide(self) -> Callable[..., Any]:
+    def guide(self) -> Callable[..., object]:
         """A NumPyro guide for all latent sites, to be used with ``params``."""
         return self._guide
 
-    def _remember(self, fit: Fit) -> dict[str, Any]:
+    def _remember(self, fit: Fit) -> dict[str, PyTree]:
         self._guide.remember(fit, params := parameters(fit))
         return params
 
-    def _keywords(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+    def _keywords(self, kwargs: dict[str, object]) -> dict[str, object]:
         for name in kwargs.keys() & self.static_kwargs.keys():
             if digest(contents(kwargs[name])) != digest(contents(self.static_kwargs[name])):
                 raise TypeError(
@@ -160,10 +162,12 @@ class SING:
                 )
         return kwargs | self.static_kwargs
 
-    def _clocks(self, args: tuple, kwargs: dict[str, Any]) -> tuple[Clock, ...]:
+    def _clocks(self, args: tuple, kwargs: dict[str, object]) -> tuple[Clock, ...]:
         return find_clocks(contents([args, kwargs, self.static_kwargs]) + contents(self.model))
 
-    def init(self, rng_key: Array, *args: Any, init_params: Any = None, **kwargs: Any) -> SINGState:
+    def init(
+        self, rng_key: Array, *args: object, init_params: Values | None = None, **kwargs: object
+    ) -> SINGState:
         """Check the model and find a start. It reads the data, so it cannot be jitted.
 
         ``init_params`` maps site names to starting values: ``param`` sites, sampled sites, and
@@ -212,7 +216,7 @@ class SING:
                 loss = jnp.where(same, -state.posterior.elbo, loss)
         return narrow(loss)
 
-    def get_params(self, state: SINGState) -> dict[str, Any]:
+    def get_params(self, state: SINGState) -> dict[str, PyTree]:
         """The values of the model's ``param`` sites, and the parameters of ``guide``."""
         return parameters(self._guide.fit_for(state))
 
@@ -221,14 +225,14 @@ class SING:
         self,
         rng_key: Array,
         num_steps: int,
-        *args: Any,
+        *args: object,
         progress_bar: bool = True,
         stable_update: bool = False,
         init_state: SINGState | None = None,
         init_params: Values | None = None,
         callback: Callback | None = None,
         max_seconds: float | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> SINGResult:
         """Update until convergence, check the fit, and infer the sampled hyperparameters.
 

@@ -40,7 +40,7 @@ from .distributions import (
     warn_of_restarts,
     with_dynamics,
 )
-from .drifts import GPDrift, LinearDrift, gram_root
+from .drifts import GPDrift, Kernel, LinearDrift, gram_root
 
 __all__ = ["gp_drift", "latent_sde", "observe"]
 
@@ -143,7 +143,7 @@ def latent_sde(
     if question.substituted is not None and (provisional or ask(site).substituted is None):
         return numpyro.deterministic(name, question.substituted)  # type: ignore[return-value]
     with handlers.reparam(config={site: LatentSDEReparam()} if question.reparam else {}):
-        grid: Any = numpyro.sample(site, fn, infer=infer)
+        grid = numpyro.sample(site, fn, infer=infer)
     return numpyro.deterministic(name, fn.at_times(grid))  # type: ignore[return-value]
 
 
@@ -184,7 +184,7 @@ def _is_left_to_sing(question: Question, site: str) -> bool:
     return own.inferring and not own.reparam and own.substituted is None
 
 
-def _grid_for(question: Question, site: str) -> tuple[Any, bool]:
+def _grid_for(question: Question, site: str) -> tuple[PyTree, bool]:
     """The grid or the longest step, and whether that is fit for simulation alone."""
     times, lengths, max_step = question.facts
     if question.answer is not None:
@@ -241,7 +241,7 @@ def _not_yet_placed(question: Question, num_inputs: int) -> Any:
 
 def gp_drift(
     name: str,
-    kernel: Any,
+    kernel: Kernel,
     inducing_points: Data | None = None,
     *,
     factorized: bool = False,
@@ -281,7 +281,7 @@ def gp_drift(
             f"{num_inputs}. Give one column for each state, and then one for each input."
         )
     root, whitener = gram_root(kernel, points)
-    prior: Any = dist.MultivariateNormal(
+    prior: dist.Distribution = dist.MultivariateNormal(
         jnp.zeros(len(points)), scale_tril=root, validate_args=False
     )
     prior = prior.expand((points.shape[1] - num_inputs,)).to_event(1)

@@ -17,4 +17,4 @@ from .plan import (
 from .rules import Rule
 from .scaffold import Need, needs
 from .targets import Target
-from .transitions import at_nodes, linear_steps, noise_precision, over_edges
+from .transitions import Pair, at_nodes, linear_steps, noise_precision, over_edges

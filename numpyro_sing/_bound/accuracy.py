@@ -4,15 +4,29 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Array
 
 from .._model import Problem, Structure, TermKind, Values
 from .elbo import Chains, measure
 from .rules import Rule
 
 _POINT_ERROR = 0.02  # nats at one grid point
+
+
+class Solved(Protocol):
+    """What is read here of a ``Solution``."""
+
+    @property
+    def chains(self) -> Chains: ...
+
+    @property
+    def elbo(self) -> Array: ...
+
+    @property
+    def local(self) -> dict[str, Array]: ...
 
 
 def _inexact(rule: Rule | None, degree: float) -> bool:
@@ -61,7 +75,7 @@ def quadrature_check_ahead(problem: Problem, values: Values, chains: Chains) -> 
         measure.ahead(problem.replace(structure=finer), values, chains)
 
 
-def check_quadrature(problem: Problem, values: Values, solution: Any) -> Quadrature:
+def check_quadrature(problem: Problem, values: Values, solution: Solved) -> Quadrature:
     """Compare the ``elbo`` and ``local`` parts of a solution with those under finer rules."""
     structure = problem.structure
     finer = _finer(structure, {"likelihood", "drift"})

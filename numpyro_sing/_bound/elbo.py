@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._jax import compiled, split_trials
 from .._model import Path, PathKind, Problem, Reading, TermKind, Values, constant_terms, read
@@ -38,7 +38,7 @@ def active_steps(path: Path, valid: Array | None) -> Array:
 
 
 def _drift_posteriors(problem: Problem, reading: Reading, chains: Chains) -> dict[str, Inducing]:
-    sums: dict[str, Any] = {}
+    sums: dict[str, PyTree] = {}
     for path in (path for path in problem.structure.paths if path.gp):
         sde = reading.sdes[path.name]
         strength = problem.relaxation[0] / problem.relaxation[1]

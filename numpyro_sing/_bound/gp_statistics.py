@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._model import Path
 from ..chain import Chain, matmul, root_and_inverse
@@ -66,7 +66,7 @@ def gp_statistics(
         pull = jnp.sum(precision * (increment - item.dt * known), -1)
         return at, pull if matrix is None else matvec(matrix.T, pull), _seen_by(matrix, precision)
 
-    def chunk(pairs: Pair, items: Steps, nodes: Array, counted: Array) -> tuple[None, Any]:
+    def chunk(pairs: Pair, items: Steps, nodes: Array, counted: Array) -> tuple[None, PyTree]:
         if analytic:
             return None, closed_form_sums(sde, pairs, items, counted)
         x, pull, precision = at_nodes(parts, pairs, items, nodes)

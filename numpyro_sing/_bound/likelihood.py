@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._jax import sum_over
 from .._model import (
@@ -125,7 +124,7 @@ def expect_local(
     root = cholesky(chain.covariance)
     index = jnp.arange(path.points).reshape(path.trials, path.size)
 
-    def block(rows: tuple[Array, Array]) -> Any:
+    def block(rows: tuple[Array, Array]) -> PyTree:
         nodes = rule.nodes(rows[0], index)
 
         def total(paths: Array) -> tuple[Array, Entries]:
@@ -153,7 +152,7 @@ def expect_joint(
     terms, rule, paths = structure.terms_of(TermKind.JOINT), structure.joint_rule, structure.paths
     assert rule is not None
 
-    def block(rows: tuple[Array, Array]) -> Any:
+    def block(rows: tuple[Array, Array]) -> PyTree:
         def total(chains: dict[str, Chain]) -> tuple[Array, Entries]:
             draws, start = {}, 0
             for path in paths:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -104,7 +104,7 @@ def _choose_rules(
     return path
 
 
-def with_rules(structure: Structure, rules: dict[str, Any]) -> Structure:
+def with_rules(structure: Structure, rules: Mapping[str, Sequence]) -> Structure:
     """The structure with the rules that ``Structure.rules`` listed, where it needs any."""
 
     def rule(own: Rule | None, name: str) -> Rule | None:

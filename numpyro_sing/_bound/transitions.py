@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -102,20 +102,22 @@ class Pair(NamedTuple):
 
     def at(self, node: Array) -> tuple[Array, Array]:
         """The earlier state at a node, and the expected increment from there."""
-        apply: Any = matvec if len(node) <= MAX_UNROLLED else jnp.matmul  # all nodes in one product
+        apply: Callable[[Array, Array], Array] = (
+            matvec if len(node) <= MAX_UNROLLED else jnp.matmul
+        )  # all nodes in one product
         offset = apply(self.root, node)
         return self.before + offset, self.mean - self.before + apply(self.gain, offset) - offset
 
 
 def over_edges(
-    function: Callable[[Pair, Any, Array, Array], tuple[Any, Any]],
+    function: Callable[[Pair, Steps, Array, Array], tuple[PyTree, PyTree]],
     sde: Dynamics,
     path: Path,
     chain: Chain,
     active: Array,
     mesh: Mesh | None,
-    then: Callable[[Any, Array], Any] = lambda each, active: each,
-) -> tuple[Any, Any]:
+    then: Callable[[PyTree, Array], PyTree] = lambda each, active: each,
+) -> tuple[PyTree, PyTree]:
     """Apply ``function(pairs, items, nodes, counted)`` to cache-sized chunks of all transitions.
 
     It returns results for each transition, which go through ``then`` by whole trials, and a total.
@@ -123,7 +125,7 @@ def over_edges(
     rule = path.drift_rule
     assert rule is not None
 
-    def chunk(rows: PyTree, fresh: Array) -> tuple[Any, Any]:
+    def chunk(rows: PyTree, fresh: Array) -> tuple[PyTree, PyTree]:
         before, covariance, (mean, gain, scale), items, index, active = rows
         noise = matmul(scale, transpose(scale))
         pairs = Pair(before, mean, cholesky(covariance), gain, noise)
@@ -134,7 +136,7 @@ def over_edges(
     most = min(nodes // rule.total, _CHUNK_NUMBERS // (path.dim * (rule.total + path.dim)))
     most = _CHUNK_NUMBERS // path.closed_form**2 if rule.kind == "analytic" else most
 
-    def trials(rows: PyTree, real: Array) -> tuple[Any, Any]:
+    def trials(rows: PyTree, real: Array) -> tuple[PyTree, PyTree]:
         chain, items, index, active = rows
         earlier = previous(chain.mean), previous(chain.covariance, -3)
         rows = (*earlier, chain[:3], items, index, active & real[:, None])
@@ -148,15 +150,15 @@ def over_edges(
 
 
 def at_nodes(
-    function: Callable[[Pair, Any, Array], Any], pairs: Pair, items: Steps, nodes: Array
-) -> Any:
+    function: Callable[[Pair, Steps, Array], PyTree], pairs: Pair, items: Steps, nodes: Array
+) -> PyTree:
     """Map ``function(pair, item, node)`` to results of shape ``(K, edges, ...)``."""
     shared = nodes.shape[1] == 1
     over_pairs = jax.vmap(function, (0, 0, None if shared else 0))
     return jax.vmap(over_pairs, (None, None, 0))(pairs, items, nodes[:, 0] if shared else nodes)
 
 
-def noise_precision(sde: Dynamics, x: Array, item: Any) -> Array:
+def noise_precision(sde: Dynamics, x: Array, item: Steps | None) -> Array:
     root = sde.noise_root(x, item)
     if root.ndim == 1:
         return jnp.eye(len(x)) / root**2
@@ -177,7 +179,9 @@ def _against(covariance: Array, scatter: Array) -> tuple[Array, Array]:
 
 
 @_against.defjvp
-def _against_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _against_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (precision, log_root), scatter = _inverse(primals[0]), primals[1]
     pulled = jax.lax.optimization_barrier(matmul(precision, scatter))
     squares = jnp.sum(precision * tangents[1] - matmul(pulled, precision) * tangents[0])
@@ -188,8 +192,8 @@ def _against_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
 
 
 def at_one_node(
-    sde: Dynamics, relaxation: Array, uncertainty: Callable[[Array, Any], Array] | None = None
-) -> Callable[[Pair, Any, Array], Array]:
+    sde: Dynamics, relaxation: Array, uncertainty: Callable[[Array, Steps], Array] | None = None
+) -> Callable[[Pair, Steps, Array], Array]:
     """The integrand. ``uncertainty(x, item)`` is tr(Σ⁻¹ Cov f(x)) of a random drift."""
 
     def log_density(pair: Pair, item: Steps, node: Array) -> Array:
@@ -215,7 +219,7 @@ def at_one_node(
 
 
 def expect_general(
-    log_density: Callable[[Pair, Any, Array], Array],
+    log_density: Callable[[Pair, Steps, Array], Array],
     sde: Dynamics,
     path: Path,
     chain: Chain,
@@ -227,7 +231,7 @@ def expect_general(
     assert path.drift_rule is not None
     weights = path.drift_rule.table()[1]
 
-    def chunk(pairs: Pair, items: Steps, nodes: Array, _: Array) -> tuple[Any, None]:
+    def chunk(pairs: Pair, items: Steps, nodes: Array, _: Array) -> tuple[PyTree, None]:
         def expectation(pairs: Pair) -> Array:
             return jnp.sum(weights[:, None] * at_nodes(log_density, pairs, items, nodes), 0)
 

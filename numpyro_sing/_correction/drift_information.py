@@ -80,7 +80,9 @@ def _one_trial(sde: Dynamics, rows: tuple[Chain, Array, Steps, Array]) -> Array:
     gain, noise = jax.vmap(partial(_linearised, sde))(*earlier)
     loading = jax.vmap(partial(_loading, sde))(*earlier)
 
-    def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
+    def step(
+        carry: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (covariance, slope), (gain, noise, loading, precision, real) = carry, row
         covariance = jnp.where(real, gain @ covariance @ gain.T + noise @ noise.T, covariance)
         slope = jnp.where(real, gain @ slope + loading, slope)

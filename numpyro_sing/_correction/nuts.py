@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 
 from .._bound import Chains
 from .._hyper import Collapsed
-from .._jax import compiled
+from .._jax import Numbers, compiled
 from .._model import Problem
 
 _WARMUP, _DRAWS = 300, 1000
@@ -22,7 +22,13 @@ _TOLERANCE = 1e-4  # nats, for the chains
 
 @compiled("adapt")
 def _chain(
-    problem: Problem, parts: PyTree, chains: Chains, frame: Any, key: Array, *, adapt: bool
+    problem: Problem,
+    parts: PyTree,
+    chains: Chains,
+    frame: Sequence[Numbers],
+    key: Array,
+    *,
+    adapt: bool,
 ) -> tuple[Array, Array]:
     (centred, tilt, effects), (origin, axes, covariance) = parts, frame
     collapsed = Collapsed(problem, centred, tilt=tilt, effects=effects)
@@ -45,7 +51,7 @@ def _chain(
         rng_key=key,
     )
 
-    def step(state: Any, _: None) -> Any:
+    def step(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, Array]]:
         state = advance(state)
         return state, (state.z, state.diverging)
 
@@ -53,7 +59,7 @@ def _chain(
 
 
 def sample_bound(
-    collapsed: Collapsed, chains: Chains, frame: Any, key: Array, *, adapt: bool
+    collapsed: Collapsed, chains: Chains, frame: Sequence[Numbers], key: Array, *, adapt: bool
 ) -> tuple[np.ndarray, int]:
     """Draws of z, where θ = origin + axes z, and the number of divergences.
 

@@ -10,10 +10,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._bound import Chains, Inducing, entries_at
-from .._jax import compiled, mirrored_normals, stream, uniform
+from .._jax import Numbers, compiled, mirrored_normals, stream, uniform
 from .._model import PathKind, Problem, TermKind, Values, read
 from ..chain import log_prob, sample
 from ..distributions import hold_last
@@ -56,7 +56,7 @@ def weigh_whole_paths(
     values: Values,
     chains: Chains,
     inducing: dict[str, Inducing],
-    seed: ArrayLike,
+    seed: Numbers,
     rounds: Array,
 ) -> tuple[Array, Values]:
     """The log of the mean weight of ``rounds`` sets of draws, and one draw chosen by weight."""

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._bound import Chains, active_steps, at_nodes, noise_precision, over_edges
+from .._bound import Chains, Pair, active_steps, at_nodes, noise_precision, over_edges
 from .._hyper import SEARCH_LIMIT
 from .._jax import compiled
-from .._model import PathKind, Problem, Structure, Values, read
+from .._model import Path, PathKind, Problem, Structure, Values, read
 from .._warnings import ApproximationWarning, warn
 from ..chain.linalg import cholesky, log_diagonal
 from ..distributions import Dynamics, Steps
@@ -26,13 +24,13 @@ def _noise_gaps(problem: Problem, values: Values, chains: Chains) -> dict[str, A
         sde = read(problem, values).sdes[path.name]
 
         def chunk(
-            pairs: Any,
+            pairs: Pair,
             items: Steps,
             nodes: Array,
             counted: Array,
             sde: Dynamics = sde,
-            path: Any = path,
-        ) -> Any:
+            path: Path = path,
+        ) -> PyTree:
             weights = path.drift_rule.table()[1][:, None]
             each = at_nodes(
                 lambda p, i, z: noise_precision(sde, p.at(z)[0], i), pairs, items, nodes

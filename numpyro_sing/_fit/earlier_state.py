@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._hyper import stored
 from .._jax import as_key, has_tracers, require
@@ -60,7 +60,7 @@ def resume(
 
 def rebind(
     engine: Engine, state: SINGState, args: tuple, kwargs: dict
-) -> tuple[Problem, SINGState, Any]:
+) -> tuple[Problem, SINGState, bool | Array]:
     """Bind quickly, reading the model again only if it may read the paths differently.
 
     Also returns whether the data are still those of the state. Either may be traced.

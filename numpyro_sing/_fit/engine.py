@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import numpy as np
 import optax
 from jaxtyping import Array
+from numpyro.optim import optax_to_numpyro
 
 from .._bound import Options
 from .._hyper import (
@@ -16,9 +16,10 @@ from .._hyper import (
     EffectsOnly,
     GuidedEM,
     Learner,
+    Optimizer,
     PathsOnly,
     QuasiNewton,
-    as_optimizer,
+    StepSize,
 )
 from .._model import Binder, Choices, Problem, Structure, Values
 from .._paths import solve_batch
@@ -33,10 +34,10 @@ class Engine:
     def __init__(
         self,
         model: Callable[..., object],
-        guide: Any = None,
-        optim: Any = None,
+        guide: Callable[..., object] | None = None,
+        optim: Optimizer | None = None,
         optim_steps: int | None = None,
-        step_size: Any = None,
+        step_size: StepSize = None,
         options: Options = Options(),  # noqa: B008
     ) -> None:
         self.binder, self.options, self.step_size = Binder(model), options, step_size
@@ -68,7 +69,7 @@ class Engine:
             return GuidedEM(self.step_size, self.optim, self.guide)
         if (size and self.optim) or (structure.minibatch and not size):
             return EM(
-                self.step_size, self.optim or as_optimizer(optax.identity()), self.optim_steps
+                self.step_size, self.optim or optax_to_numpyro(optax.identity()), self.optim_steps
             )
         if size:
             return QuasiNewton(self.step_size)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from .._jax import compiled
 from .._model import Problem, Values, read
@@ -32,7 +32,7 @@ class RowColumns:
 
 
 @compiled(brief=True)
-def describe(problem: Problem, values: Values) -> dict[str, Any]:
+def describe(problem: Problem, values: Values) -> dict[str, dict[str, PyTree]]:
     """By site: times, bounds, steps and columns. By path: real points and known first states.
 
     GPs are at zero.

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._bound import Chains
 from .._jax import as_key, generator, new_key
-from .._model import Choices, NotFinite, PathKind, Problem, outlines
+from .._model import Choices, NotFinite, PathKind, Problem, Values, outlines
 from .._paths import first_chains, first_effects, follow_data
 from .ahead import compile_ahead
 from .engine import Engine
@@ -26,7 +24,7 @@ def first_state(
     key: Array,
     args: tuple,
     kwargs: dict,
-    init_params: Any,
+    init_params: Values | None,
     choices: Choices | None = None,
     *,
     for_run: bool = False,

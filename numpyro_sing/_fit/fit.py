@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._bound import Chains, Inducing
 from .._correction import Correction
@@ -71,7 +71,7 @@ class Fit:
         return self.inducing | self.state.drifts
 
     @property
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, dict[str, PyTree]]:
         return describe(self.problem, self.values | self.whole)
 
     @functools.cached_property

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from .._jax import widen
+from .._jax import Numbers, widen
 from .._model import Choices, Survey, Values, columns_of
 from ..data import as_array
 
 
 def read_given(init_params: Values | None) -> Values:
-    def convert(name: str, value: Any) -> Any:
+    def convert(name: str, value: PyTree) -> PyTree:
         if isinstance(value, list) and not any(isinstance(item, tuple | dict) for item in value):
             value = as_array(value, f"init_params['{name}']")
         return jax.tree.map(lambda leaf: widen(as_array(leaf, f"init_params['{name}']")), value)
@@ -35,7 +34,7 @@ def _on_whole_grid(start: np.ndarray, kept: np.ndarray, shape: tuple[int, ...]) 
     return whole
 
 
-def _given_site(found: Survey, given: Values, site: str, shape: tuple[int, ...]) -> Any:
+def _given_site(found: Survey, given: Values, site: str, shape: tuple[int, ...]) -> Numbers | None:
     """One site's start on the unconstrained scale, or ``None``."""
     shown = shown_name(found.structure.choices, site)
     name = next((n for n in (site, shown, f"{site}_sing_mean") if n in given), None)

@@ -16,7 +16,7 @@ from numpyro import handlers
 
 from .._bound import Inducing
 from .._hyper import MAX_INNER_STEPS
-from .._jax import float64, has_tracers, narrow, widen
+from .._jax import Numbers, float64, has_tracers, narrow, widen
 from .._model import Path, Values, at_effects, columns_of, constrain, per_coordinate, unflatten
 from .._paths import integrate
 from .._warnings import SINGWarning, warn
@@ -86,7 +86,8 @@ def _parameters(fit: Fit) -> Values:
     if fit.learner.guide is not None:
         return params | fit.learner.guide_params(state)
     sampled = per_coordinate(structure, "sampled")
-    scale: Any
+    centre: Numbers
+    scale: Numbers
     if state.posterior is not None:
         centre, scale = state.posterior.centre, state.posterior.scale_tril
     else:  # nearly a point mass, until the posterior has been inferred
@@ -193,7 +194,7 @@ class Guide:
             chains, moments = _conditional(source or fit, values | draws, chains)
 
         for name, parts in moments.items():
-            noise: Any = _auxiliary(
+            noise = _auxiliary(
                 f"{name}_sing_noise", dist.Normal().expand([parts["mean"].size]).to_event(1)
             )
             value = parts["mean"] + (parts["scale"] @ noise).reshape(parts["mean"].shape)
@@ -206,7 +207,7 @@ class Guide:
         return draws | _sample_paths(fit, chains, masks, narrow(bounds))
 
 
-def _auxiliary(name: str, distribution: dist.Distribution) -> Any:
+def _auxiliary(name: str, distribution: dist.Distribution) -> Array:
     return numpyro.sample(name, distribution, infer={"is_auxiliary": True})
 
 

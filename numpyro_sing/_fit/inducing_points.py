@@ -15,13 +15,13 @@ from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
 from .._bound import Chains, gp_step
-from .._jax import compiled
+from .._jax import Numbers, compiled
 from .._model import Choices, Problem, Values, read
 from .._paths import solve
 from .._warnings import ApproximationWarning, warn
 from ..chain.linalg import cholesky, invert_lower, matvec
 from ..distributions import Dynamics, Steps
-from ..drifts import GPDrift
+from ..drifts import GPDrift, Kernel
 from .facts import describe
 
 _STATES = 2000  # pairs of drawn states at which the points are judged
@@ -38,9 +38,9 @@ class Visited(NamedTuple):
     """At steps of the paths that share a GP."""
 
     inputs: Any  # (n, 2, E): the GP's arguments at mirrored draws of the state
-    cost: Any  # (n,): the variance that the points leave open, over the step's own
-    misses: Any  # (n, D): the posterior mean of the step's standard normal noise
-    real: Any
+    cost: Numbers  # (n,): the variance that the points leave open, over the step's own
+    misses: Numbers  # (n, D): the posterior mean of the step's standard normal noise
+    real: Numbers
 
 
 @compiled(brief=True)
@@ -57,7 +57,7 @@ def _visit(problem: Problem, values: Values, chains: Chains, means: Values) -> d
             step: Steps,
             noise: Array,
             sde: Dynamics = sde,
-        ) -> Any:
+        ) -> tuple[Array, ...]:
             states = before + jnp.array([[1.0], [-1.0]]) * matvec(cholesky(covariance), noise)
             miss = (
                 after - before - step.dt * jax.vmap(sde.velocity, (0, None))(states, step).mean(0)
@@ -167,7 +167,7 @@ def check_inducing(problem: Problem, values: Values, chains: Chains) -> None:
 _column = jax.jit(lambda kernel, states, index: kernel(states, states[index][None])[:, 0])
 
 
-def _place(kernel: Any, states: np.ndarray, least: int) -> np.ndarray:
+def _place(kernel: Kernel, states: np.ndarray, least: int) -> np.ndarray:
     """Take the state at which most of the kernel is left open, again and again."""
     left, chosen = np.array(kernel.diagonal(states) + np.zeros(len(states))), []  # type: ignore[var-annotated]
     enough, factor = _PLACED * left.mean(), np.zeros((0, len(states)))

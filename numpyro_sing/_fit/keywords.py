@@ -5,13 +5,22 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 from numpyro.primitives import Messenger
 
 from .._jax import contents
 
 _Method = TypeVar("_Method", bound=Callable[..., object])
+
+
+class _Owner(Protocol):
+    """What is read here of a ``SING``."""
+
+    model: Callable[..., object]
+    static_kwargs: dict[str, object]
+
+
 _THEIRS = "model's "  # before a keyword, takes it past a parameter of the same name
 
 
@@ -46,7 +55,9 @@ def shares_num_particles(init: Callable[..., None]) -> Callable[..., None]:
     """Leave ``num_particles`` to a model that takes it."""
 
     @functools.wraps(init)
-    def wrapper(self: Any, model: Callable[..., object], *args: object, **kwargs: object) -> None:
+    def wrapper(
+        self: _Owner, model: Callable[..., object], *args: object, **kwargs: object
+    ) -> None:
         name = "num_particles"
         theirs = name in kwargs and _belongs_to(model, name)
         static = {name: kwargs.pop(name)} if theirs else {}
@@ -60,7 +71,7 @@ def shares_run_keywords(run: _Method) -> _Method:
     """Leave ``callback`` and ``max_seconds`` to a model that takes them; see ``model_keywords``."""
 
     @functools.wraps(run)
-    def wrapper(self: Any, /, *args: object, **kwargs: object) -> object:
+    def wrapper(self: _Owner, /, *args: object, **kwargs: object) -> object:
         for name in kwargs.keys() & {"callback", "max_seconds"}:
             if _belongs_to(self.model, name):
                 kwargs[_THEIRS + name] = kwargs.pop(name)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +40,7 @@ _STEPS = 100  # for the first search of the mode
 class _Messages(Messenger):
     """Keeps each site under the name that the model gave it, whatever outer handlers make of it."""
 
-    def __enter__(self) -> Any:
+    def __enter__(self) -> dict[str, Message]:
         super().__enter__()
         self.sent: dict[str, Message] = {}
         return self.sent

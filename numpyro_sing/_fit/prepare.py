@@ -6,8 +6,8 @@ import contextlib
 import dataclasses
 import functools
 import operator
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -181,9 +181,9 @@ class Earlier(NamedTuple):
     """A fit that the model has to match."""
 
     description: str
-    sites: dict[str, Any]
+    sites: dict[str, list]
     means: Values
-    rules: dict[str, Any]
+    rules: Mapping[str, Sequence]
     choices: Choices
     scaffolds: Values
     slack: ArrayLike

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._bound import Chains, Need, Options, needs, with_few_nodes, without_closed_forms
-from .._jax import compiled, mirrored_normals
+from .._jax import Numbers, compiled, mirrored_normals
 from .._model import Outline, Problem, Structure, Values, read, widths_of
 from .._particles import obstacle
 from .._paths import RIVAL_STEPS, ROUGH, solve
@@ -78,7 +78,7 @@ def with_floors(problem: Problem, outlines: dict[str, Outline]) -> Problem:
 
 
 @compiled(brief=True)
-def _simulate(problem: Problem, values: Values, firsts: Values, seed: ArrayLike) -> Values:
+def _simulate(problem: Problem, values: Values, firsts: Values, seed: Numbers) -> Values:
     sdes, found = read(problem, values).sdes, {}
     for name, first in firsts.items():
         sde = sdes[name]

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._jax import float64, narrow
 from .._model import columns_of
@@ -14,9 +13,9 @@ from ..distributions import grid_site
 from .fit import Fit, needs_float64
 
 
-def site_chains(fit: Fit) -> dict[str, tuple[Chain, Any]]:
+def site_chains(fit: Fit) -> dict[str, tuple[Chain, Array | None]]:
     """With flags for their real points, in the caller's precision where that will do."""
-    found: dict[str, Any] = {}
+    found: dict[str, tuple[Chain, Array | None]] = {}
     with float64():
         facts = jax.device_get(fit.facts)
     for path in fit.state.structure.paths:

@@ -144,7 +144,9 @@ def _errors(
                 continue
             sde = sde.replace(method="exponential") if exponential else sde
 
-            def chunk(rows: PyTree, _: Array, sde: Dynamics = sde) -> tuple[Any, None]:
+            def chunk(
+                rows: PyTree, _: Array, sde: Dynamics = sde
+            ) -> tuple[tuple[Array, Array | None], None]:
                 excess, change = jax.vmap(partial(_step_error, sde))(*rows)
                 return (excess, change if jacobians else None), None
 

@@ -12,9 +12,9 @@ from .collapsed import (
     measure_curvature,
 )
 from .effects_only import EffectsOnly
-from .em import EM, as_optimizer
+from .em import EM, Optimizer, as_optimizer
 from .guided_em import GuidedEM
-from .learner import Iterate, Learner, take_step
+from .learner import Iterate, Learner, StepSize, take_step
 from .marginal import collapsed_likelihood
 from .param_marginal import MARGINAL_LIMIT, in_priors, maximise_marginal
 from .paths_only import PathsOnly

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bound import Chains, sample_scores
+from .._jax import Numbers
 from .._model import PathKind, Problem, Values, find_blocks, per_coordinate
 from .collapsed import NEWTON_LIMIT, SEARCH_LIMIT, Collapsed, Point
 from .dense import Dense, bfgs_update
 from .host import either, numbers
 from .parts import Inverse, Probed, Scored, put
-from .search import Aim, Estimate, Numbers, Tried
+from .search import Aim, Estimate, Tried
 
 _MEMORY, _MEMORY_NUMBERS = 60, 2e7  # the most steps that are remembered, and numbers in them
 # Old steps mislead while the surface still changes, but a long search is in a valley that needs

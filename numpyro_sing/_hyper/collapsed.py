@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._bound import Chains, slope
+from .._jax import Numbers
 from .._model import Minibatch, Problem, Structure, Values, per_coordinate, pull_back, to_values
 from .._paths import Gaussians, Solution, effect_slopes, integrate, solve, solve_batch, take_trials
 from .host import in_turn, numbers
@@ -82,7 +83,9 @@ class Collapsed:
     fixed: ArrayLike = 0.0
     tilt: Tilt | None = None  # which ``at`` adds to the log Jacobian
     effects: Gaussians | None = None  # from which those of the random effects start
-    held: Any = None  # a position, and flags for the coordinates that stay there
+    held: tuple[np.ndarray, np.ndarray] | None = (
+        None  # a position, and flags for the coordinates that stay there
+    )
 
     @property
     def rough_steps(self) -> int:
@@ -96,7 +99,7 @@ class Collapsed:
 
     def at(
         self,
-        position: Any,
+        position: Numbers,
         chains: Chains,
         tolerance: ArrayLike,
         *,
@@ -249,7 +252,7 @@ class Curvature(NamedTuple):
 
 def measure_curvature(
     collapsed: Collapsed, point: Point, guess: np.ndarray, free: np.ndarray
-) -> Any:
+) -> Curvature:
     """Measure the curvature, and once more if the guess made for poor differences."""
     found = collapsed.curvature(point, guess, free)
     if (

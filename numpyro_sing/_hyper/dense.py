@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._jax import Numbers
 from .collapsed import Collapsed, Point
 from .host import either, numbers
-from .search import Aim, Numbers, Tried
+from .search import Aim, Tried
 
 
 def bfgs_update(matrix: Numbers, step: Numbers, fall: Numbers) -> Numbers:

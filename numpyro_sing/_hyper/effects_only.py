@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 
 from .._model import Problem
 from .._paths import Solution, integrate
 from .collapsed import MAX_INNER_STEPS
+from .learner import State
 from .paths_only import PathsOnly
 from .progress import Progress
 
@@ -19,13 +18,14 @@ _TOLERANCE = 1e-6  # nats a trial
 class EffectsOnly(PathsOnly):
     """Each update refits the effects' Gaussians, and the chains at their mean."""
 
-    def _fit(self, problem: Problem, state: Any) -> tuple[Any, Solution]:
+    def _fit(self, problem: Problem, state: State) -> tuple[State, Solution]:
+        assert state.effects is not None
         found = integrate(
             problem, {}, state.chains, state.effects, _TOLERANCE, MAX_INNER_STEPS
         ).solution
         return state.replace(chains=found.chains, effects=found.effects), found
 
-    def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
+    def update(self, problem: Problem, state: State) -> tuple[State, Array]:
         state, found = self._fit(problem, state)
         return state, -found.elbo
 

@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 from numpyro.optim import optax_to_numpyro
 
 from .._bound import active_steps, evaluate
-from .._jax import compiled
+from .._jax import Numbers, compiled
 from .._model import PathKind, Problem, Survey, Values, constrain, flatten, read, unflatten
 from .._paths import Solution, solve_batch
 from .collapsed import MAX_INNER_STEPS, Point
 from .em_stopping import has_levelled, reach_optimum
-from .learner import Learner
+from .learner import Iterate, Learner, State, StepSize
 from .progress import Progress
 
 _COOLING = 0.95  # the relaxation falls at least this fast
+
+
+class Optimizer(Protocol):
+    """NumPyro's interface to an optimiser, whose base class is private."""
+
+    def init(self, params: Values) -> PyTree: ...
+
+    def update(self, g: Values, state: PyTree, value: Array | None = None) -> PyTree: ...
+
+    def get_params(self, state: PyTree) -> Values: ...
 
 
 class EM(Learner):
@@ -33,14 +43,14 @@ class EM(Learner):
     shortest_window = 10  # steps whose losses the stopping rule averages
     chain_steps: int | None = None  # before a loss is read, where each step's values are new
 
-    def __init__(self, step_size: Any, optim: Any, optim_steps: int | None) -> None:
+    def __init__(self, step_size: StepSize, optim: Optimizer, optim_steps: int | None) -> None:
         super().__init__(step_size)
         self.optim, self.optim_steps = optim, optim_steps or 1
 
     def anneals(self, problem: Problem) -> bool:
         return self.guide is None
 
-    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Any:
+    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> PyTree:
         return self.optim.init(dict(found.free))
 
     def constrained(self, problem: Problem, free: Values, key: Array) -> tuple[Values, Array]:
@@ -49,24 +59,24 @@ class EM(Learner):
         return values, sum(jacobians.values(), jnp.zeros(()))
 
     def values(
-        self, problem: Problem, state: Any, key: ArrayLike | None = None
-    ) -> tuple[Values, Any]:
+        self, problem: Problem, state: Iterate, key: ArrayLike | None = None
+    ) -> tuple[Values, Array]:
         key = state.rng_key if key is None else key
         return _constrained(problem, self.optim.get_params(state.search), key, learner=self)
 
-    def position(self, state: Any) -> Any:
+    def position(self, state: Iterate) -> Numbers:
         return flatten(state.structure.hypers, self.optim.get_params(state.search))
 
-    def placed(self, problem: Problem, state: Any, point: Point) -> Any:
+    def placed(self, problem: Problem, state: State, point: Point) -> State:
         free = unflatten(state.structure.hypers, jnp.asarray(point.position))
         return state.replace(search=self.optim.init(free), chains=point.solution.chains)
 
-    def loss(self, problem: Problem, state: Any) -> Array:
+    def loss(self, problem: Problem, state: Iterate) -> Array:
         values, extra = self.values(problem, state)
         batch, steps = _draw_step(problem, state.rng_key, state.step)[0], self.chain_steps or 0
         return -(solve_batch(problem, values, state.chains, batch, 1e-5, steps)[0].elbo + extra)
 
-    def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
+    def update(self, problem: Problem, state: State) -> tuple[State, Array]:
         batch, key = _draw_step(problem, state.rng_key, state.step)
         relaxed = problem.replace(relaxation=jnp.stack([jnp.ones(()), state.relaxation]))
         values, extra = self.values(problem, state, key)
@@ -122,7 +132,7 @@ class EM(Learner):
         return True
 
 
-def as_optimizer(optim: Any) -> Any:
+def as_optimizer(optim: Optimizer | optax.GradientTransformation | None) -> Optimizer | None:
     if isinstance(optim, optax.GradientTransformation):
         return optax_to_numpyro(optim)
     if optim is None or hasattr(optim, "get_params"):
@@ -139,8 +149,8 @@ def _constrained(
 
 @compiled("learner", shared=True)
 def _improve(
-    problem: Problem, state: Any, solution: Solution, batch: Values, key: Array, *, learner: EM
-) -> tuple[Any, Array]:
+    problem: Problem, state: PyTree, solution: Solution, batch: Values, key: Array, *, learner: EM
+) -> tuple[PyTree, Array]:
     """The M-step. Also returns the ELBO's slope in the log of the noise's relaxation, before it."""
 
     def loss(free: Values, relaxation: Array) -> Array:
@@ -151,7 +161,7 @@ def _improve(
         )
         return -found.total - extra
 
-    def step(state: Any, _: None) -> tuple[Any, Array]:
+    def step(state: PyTree, _: None) -> tuple[PyTree, Array]:
         gradient, by_relaxation = jax.grad(loss, (0, 1))(
             learner.optim.get_params(state), problem.relaxation
         )

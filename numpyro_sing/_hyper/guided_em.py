@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,9 +34,10 @@ from .._model import (
 )
 from .blocked import is_one_block
 from .collapsed import NEWTON_LIMIT, TIGHT, Collapsed
-from .em import EM
+from .em import EM, Optimizer
 from .em_stopping import newton_gain
 from .guide_search import search_guide
+from .learner import Iterate, StepSize
 from .progress import Progress
 
 _RATE, _PATIENCE = 0.05, 200  # of the default optimiser, and the steps in which that halves
@@ -52,14 +52,16 @@ class GuidedEM(EM):
 
     shortest_window, chain_steps = 100, 30
 
-    def __init__(self, step_size: Any, optim: Any, guide: Any) -> None:
+    def __init__(
+        self, step_size: StepSize, optim: Optimizer | None, guide: Callable[..., object] | None
+    ) -> None:
         adam = optax.adam(lambda step: _RATE / (1 + step / _PATIENCE), b2=0.99)
         super().__init__(step_size, optim or optax_to_numpyro(adam), 1)
         self.guide, self._is_default = guide, guide is None and optim is None
         self.guide_sites: Values = {}  # the transforms that constrain them
         self._traced: weakref.WeakKeyDictionary[Program, Traced] = weakref.WeakKeyDictionary()
 
-    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> Any:
+    def blank(self, problem: Problem, found: Survey, key: Array, given: Values) -> PyTree:
         structure = problem.structure
         if self.guide is None:
             self.guide = AutoNormal(None, init_loc_fn=init_to_value(values=found.values))
@@ -75,7 +77,7 @@ class GuidedEM(EM):
     def _guide_params(self, free: Values) -> Values:
         return {name: transform(free[name]) for name, transform in self.guide_sites.items()}
 
-    def guide_params(self, state: Any) -> Values:
+    def guide_params(self, state: Iterate) -> Values:
         return self._guide_params(self.optim.get_params(state.search))
 
     def constrained(self, problem: Problem, free: Values, key: Array) -> tuple[Values, Array]:
@@ -103,7 +105,7 @@ class GuidedEM(EM):
             )[0]
         return self._traced[program]
 
-    def central_values(self, problem: Problem, state: Any) -> Values:
+    def central_values(self, problem: Problem, state: Iterate) -> Values:
         return _mean_draw(problem, self.optim.get_params(state.search), learner=self)
 
     def climb(self, run: Progress) -> Progress:

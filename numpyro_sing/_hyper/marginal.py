@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._bound import Chains, slope
 from .._jax import compiled, float64, narrow, widen
@@ -18,15 +17,18 @@ from .collapsed import MAX_INNER_STEPS, TIGHT
 
 _STEP = 0.02  # of a difference, in standard deviations given the path; its error is the square
 
+_Fixed = tuple[Problem, Chains]
+_Inputs = tuple[Values, _Fixed]
+
 
 @compiled()
 def _likelihood(
-    problem: Problem, values: Values, chains: Chains, tolerance: Any
-) -> tuple[Any, Values, Solution]:
+    problem: Problem, values: Values, chains: Chains, tolerance: float
+) -> tuple[Array, Values, Solution]:
     """The collapsed bound less the hyperparameters' log priors, its gradient, and its optimum."""
     solution = solve(problem, values, chains, tolerance, MAX_INNER_STEPS)
 
-    def log_prior(values: Values) -> Any:
+    def log_prior(values: Values) -> Array:
         reading = read(problem, values)
         return sum((reading.term(h.name).sum() for h in problem.structure.sampled), jnp.zeros(()))
 
@@ -47,7 +49,7 @@ def _hessian(problem: Problem, values: Values, chains: Chains) -> Array:
     def refitted(vector: Array) -> Array:
         return ravel_pytree(_likelihood(problem, unravel(vector), centre.chains, TIGHT**1.5)[1])[0]
 
-    def across(function: Any, direction: Array, step: Array) -> Array:
+    def across(function: Callable[[Array], Array], direction: Array, step: Array) -> Array:
         ends = jax.lax.map(function, vector + step * jnp.stack([direction, -direction]))
         return (ends[0] - ends[1]) / (2 * step)
 
@@ -66,7 +68,9 @@ def _hessian(problem: Problem, values: Values, chains: Chains) -> Array:
     return 0.5 * (rows + rows.T)
 
 
-def _widened(function: Callable[..., Any], values: Values, fixed: Any, *rest: Any) -> Any:
+def _widened(
+    function: Callable[..., PyTree], values: Values, fixed: _Fixed, *rest: float
+) -> PyTree:
     with float64():
         values = jax.tree.map(lambda value: widen(value).astype(float), values)
         found = function(fixed[0], values, fixed[1], *rest)
@@ -74,23 +78,25 @@ def _widened(function: Callable[..., Any], values: Values, fixed: Any, *rest: An
 
 
 @jax.custom_jvp
-def _curvature(values: Values, fixed: Any) -> Array:
+def _curvature(values: Values, fixed: _Fixed) -> Array:
     return _widened(_hessian, values, fixed)
 
 
 @_curvature.defjvp
-def _no_third_derivative(primals: Any, tangents: Any) -> Any:
+def _no_third_derivative(primals: _Inputs, tangents: _Inputs) -> tuple[Array, Array]:
     raise NotImplementedError("marginalize has two derivatives, and a third was asked for.")
 
 
 @jax.custom_jvp
-def _with_gradient(values: Values, fixed: Any) -> tuple[Array, Array]:
+def _with_gradient(values: Values, fixed: _Fixed) -> tuple[Array, Array]:
     value, gradient = _widened(_likelihood, values, fixed, 1e-6)
     return jnp.where(jnp.isnan(value), -jnp.inf, value), ravel_pytree(gradient)[0]
 
 
 @_with_gradient.defjvp
-def _second_derivative(primals: Any, tangents: Any) -> Any:
+def _second_derivative(
+    primals: _Inputs, tangents: _Inputs
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     found, move = _with_gradient(*primals), ravel_pytree(tangents[0])[0]
     return found, (found[1] @ move, _curvature(*primals) @ move)
 
@@ -102,6 +108,6 @@ def collapsed_likelihood(values: Values, fixed: tuple[Problem, Chains]) -> Array
 
 
 @collapsed_likelihood.defjvp
-def _first_derivative(primals: Any, tangents: Any) -> Any:
+def _first_derivative(primals: _Inputs, tangents: _Inputs) -> tuple[Array, Array]:
     value, gradient = _with_gradient(*primals)
     return value, gradient @ ravel_pytree(tangents[0])[0]

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from .._bound import Rule
+from .._jax import Numbers
 from .._model import Structure, per_coordinate
 from .._paths import Ascent, Gaussians
 from .collapsed import NEWTON_LIMIT, TIGHT, Collapsed, Point
@@ -51,7 +52,7 @@ class _Marginal:
         self.gaussian = Gaussians(np.asarray(start.position)[sampled][None], root[None])
         self.nodes, self.weights = Rule.for_few_evaluations(len(root)).table()
 
-    def position(self, params: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    def position(self, params: np.ndarray, sampled: Numbers) -> np.ndarray:
         position = np.empty(len(self.sampled))
         position[~self.sampled], position[self.sampled] = params, sampled
         return position

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._bound import SCORES_A_CALL, sample_scores
+from .._jax import Numbers
 from .._model import Problem, per_coordinate
 from .._paths import take_trials
 from .collapsed import Collapsed, Point, definite, nudge
 from .host import for_each, numbers
-from .search import Numbers
 
 # Scores for each coordinate, which give the information within a factor of two in any direction.
 _SCORES_A_VALUE, _MOST_SCORES = 8, 4096

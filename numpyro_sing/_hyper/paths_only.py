@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,7 @@ from .._bound import check_quadrature
 from .._model import Problem, Survey, Values
 from .._paths import HISTORY, Solution, solve
 from .collapsed import TIGHT
-from .learner import Learner
+from .learner import Iterate, Learner, State
 from .progress import SLOW_TOLERANCE, Progress
 
 _PATH_TOLERANCE = 1e-6  # nats a trial; it loosens to SLOW_TOLERANCE between steps 10 and 28
@@ -48,11 +46,11 @@ class PathsOnly(Learner):
         return None
 
     def values(
-        self, problem: Problem, state: Any, key: ArrayLike | None = None
-    ) -> tuple[Values, Any]:
+        self, problem: Problem, state: Iterate, key: ArrayLike | None = None
+    ) -> tuple[Values, float]:
         return {}, 0.0
 
-    def update(self, problem: Problem, state: Any) -> tuple[Any, Array]:
+    def update(self, problem: Problem, state: State) -> tuple[State, Array]:
         fixed = self.fixed(state.step)
         found = solve(problem, {}, state.chains, TIGHT, 1, step_sizes=state.step_sizes, fixed=fixed)
         return state.replace(chains=found.chains, step_sizes=found.step_sizes), _negative(

@@ -41,7 +41,7 @@ class Progress(NamedTuple):
 
     learner: Learner
     problem: Problem
-    state: Any
+    state: Any  # the caller's own kind of ``Iterate``
     num_steps: int
     monitor: Monitor
     may_refine: bool  # the rules of the expectations are not the user's own

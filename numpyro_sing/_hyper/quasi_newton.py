@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._bound import check_quadrature
-from .._jax import has_tracers
+from .._jax import Numbers, has_tracers
 from .._model import (
     Problem,
     Structure,
@@ -26,7 +24,7 @@ from .blocked import blank_estimate, is_one_block
 from .collapsed import MAX_INNER_STEPS, NEWTON_LIMIT, TIGHT, Collapsed, Point, measure_curvature
 from .dense import Dense
 from .host import numbers
-from .learner import Learner
+from .learner import Iterate, Learner, State
 from .param_marginal import in_priors
 from .progress import Progress
 from .search import MAX_FAILURES, Search, advance, begin_search
@@ -48,7 +46,7 @@ class QuasiNewton(Learner):
 
     searches = True
 
-    def collapsed(self, problem: Problem, state: Any) -> Collapsed:
+    def collapsed(self, problem: Problem, state: Iterate) -> Collapsed:
         held, xp = None, numbers()
         if not has_tracers(problem.holding) and problem.holding:
             held = np.asarray(state.search.position), in_priors(state.structure)
@@ -62,10 +60,12 @@ class QuasiNewton(Learner):
         position = flatten(problem.structure.hypers, found.free)
         return Search.blank(position, blank_estimate(problem, found.values))
 
-    def restored(self, structure: Structure, blank: Search, arrays: dict[str, Array]) -> Any:
+    def restored(
+        self, structure: Structure, blank: Search, arrays: dict[str, Array]
+    ) -> Search | bool:
         return restored_search(structure, blank, arrays) or False
 
-    def begin(self, problem: Problem, state: Any) -> Any:
+    def begin(self, problem: Problem, state: State) -> State:
         collapsed, (position, _, _, blank) = self.collapsed(problem, state), state.search[:4]
         point = collapsed.at(position, state.chains, 1e-4, steps=2 * blank.inner_steps(collapsed))
         if not np.isfinite(point.value) or not np.isfinite(np.asarray(point.gradient)).all():
@@ -73,7 +73,7 @@ class QuasiNewton(Learner):
         search = begin_search(collapsed, point, blank.measured(collapsed, point))
         return state.replace(search=search).at(point)
 
-    def update(self, problem: Problem, state: Any) -> tuple[Any, Any]:
+    def update(self, problem: Problem, state: State) -> tuple[State, Numbers]:
         xp, relaxation = numbers(), numbers().asarray(state.relaxation)
         cools = (relaxation > 1) & (xp.asarray(state.step) % _STAGE == _STAGE - 1)
         relaxation = xp.where(cools, xp.maximum(relaxation / _COOLING, 1.0), relaxation)
@@ -90,37 +90,39 @@ class QuasiNewton(Learner):
         return run
 
     def values(
-        self, problem: Problem, state: Any, key: ArrayLike | None = None
-    ) -> tuple[Values, Any]:
+        self, problem: Problem, state: Iterate, key: ArrayLike | None = None
+    ) -> tuple[Values, Numbers]:
         return to_values(problem, state.search.position, state.centred)
 
-    def loss(self, problem: Problem, state: Any) -> Array:
+    def loss(self, problem: Problem, state: Iterate) -> Array:
         if problem.structure.minibatch is None:
             return super().loss(problem, state)
         collapsed = Collapsed(problem, state.centred)
         point = collapsed.at(state.search.position, state.chains, 1e-5, gradient=False, steps=0)
         return -(point.elbo + point.log_jacobian)
 
-    def placed(self, problem: Problem, state: Any, point: Point) -> Any:
+    def placed(self, problem: Problem, state: State, point: Point) -> State:
         search = begin_search(self.collapsed(problem, state), point, _on_host(state).curvature)
         return state.replace(search=search).at(point)
 
-    def forget(self, search: Any, stale: ArrayLike) -> Any:
+    def forget(self, search: Search, stale: ArrayLike) -> Search:
         xp = numbers()
         trial = xp.where(stale, search.position, search.trial)
         return search._replace(trial=trial, failures=xp.where(stale, MAX_FAILURES, search.failures))
 
-    def position(self, state: Any) -> Any:
+    def position(self, state: Iterate) -> Numbers:
         return state.search.position
 
-    def curvature(self, collapsed: Collapsed, mode: Point, state: Any, free: np.ndarray) -> Any:
+    def curvature(
+        self, collapsed: Collapsed, mode: Point, state: Iterate, free: np.ndarray
+    ) -> np.ndarray:
         known = _on_host(state).curvature.as_matrix()[np.ix_(free, free)]
         if len(free) <= NEWTON_LIMIT:
             return known
         return measure_curvature(collapsed, mode, known, free).matrix
 
 
-def _on_host(state: Any) -> Search:
+def _on_host(state: Iterate) -> Search:
     return jax.device_get(state.search)
 
 
@@ -231,7 +233,7 @@ def _finer_rules(run: Progress) -> Structure | None:
 def _at_peak(run: Progress, point: Point, decrement: float) -> Progress:
     if decrement > 0.1:
         names = per_coordinate(run.state.structure, "name")
-        search: Any = run.state.search
+        search: Search = run.state.search
         pull = np.abs(search.gradient) / np.sqrt(search.curvature.as_diagonal())
         stuck = (
             f"The bound still rises along '{names[np.argmax(pull)]}', but no step finds a "
@@ -242,7 +244,7 @@ def _at_peak(run: Progress, point: Point, decrement: float) -> Progress:
     return run.settled(point.solution)
 
 
-def _hierarchy_collapses(run: Progress, first: Any) -> bool:
+def _hierarchy_collapses(run: Progress, first: Iterate) -> bool:
     """Whether a centred hierarchy is running down its funnel, where there is no mode."""
     if not run.state.centred or not any(h.hierarchical for h in run.state.structure.hypers):
         return False

@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from .._bound import Chains
+from .._jax import Numbers
 from .._paths import Gaussians
 from .collapsed import MAX_INNER_STEPS, TIGHT, Collapsed, Point
 from .host import either, numbers
@@ -20,8 +20,6 @@ from .host import either, numbers
 MAX_FAILURES = 12  # refusals in a row, which shorten a step at least 4,000 times
 _ENOUGH = 1e-4  # of the gain that the slope promises, for a step to be accepted
 _CUTS, _WALL_CUT = (0.1, 0.5), 0.2  # of a refused step; and of one to where nothing is finite
-
-Numbers = np.ndarray | Array
 
 
 class Aim(NamedTuple):

@@ -6,11 +6,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._jax import has_tracers
-
-_Numbers = np.ndarray | Array
+from .._jax import Numbers, has_tracers
 
 
 class Tilt(NamedTuple):
@@ -23,7 +20,7 @@ class Tilt(NamedTuple):
     slope: np.ndarray
     bend: np.ndarray
 
-    def __call__(self, positions: _Numbers) -> tuple[_Numbers, _Numbers]:
+    def __call__(self, positions: Numbers) -> tuple[Numbers, Numbers]:
         """Its values and gradients, at positions along the last axis."""
         xp = jnp if has_tracers((self, positions)) else np
         z = (xp.asarray(positions) - self.centre) @ self.whiten.T

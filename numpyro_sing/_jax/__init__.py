@@ -14,6 +14,7 @@ from .loops import anywhere, hoist, map_chunks, sum_over
 from .nan_guard import Guarded, guard
 from .options import natively, on_cpu
 from .precision import (
+    Numbers,
     as_jax,
     caller_in_float64,
     float64,

@@ -6,11 +6,11 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
 
 from .devices import call_everywhere, replicated
@@ -28,7 +28,7 @@ def is_tracing() -> bool:
 class _Compiled:
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., PyTree],
         static: tuple[str, ...],
         large: Callable[..., bool],
         **traits: bool,
@@ -36,7 +36,7 @@ class _Compiled:
         functools.update_wrapper(self, function)
         self.function, self.static, self.large, self.traits = function, static, large, traits
 
-    def _jitted(self, problem: Any, nested: bool) -> tuple[Any, Any]:
+    def _jitted(self, problem: PyTree, nested: bool) -> tuple[jax.stages.Wrapped, Mesh | None]:
         """Also the devices that it spans, if they are not the default one."""
         cache, function = problem.program.compiled, self.function
         mesh = problem.structure.mesh if self.traits["shared"] and not nested else None
@@ -44,13 +44,13 @@ class _Compiled:
             own = functools.wraps(function)(lambda *a, **k: function(*a, **k))
             traits = self.traits | {"large": self.large(problem)}
             options = None if nested else compiler_options(**traits)  # an outer jit's rule
-            whole: Any = {} if mesh is None else {"out_shardings": replicated(mesh)}
+            whole: dict = {} if mesh is None else {"out_shardings": replicated(mesh)}
             cache[key] = jax.jit(
                 own, static_argnames=self.static, compiler_options=options, **whole
             )
         return cache[key], mesh
 
-    def __call__(self, problem: Any, *args: object, **kwargs: object) -> Any:
+    def __call__(self, problem: PyTree, *args: object, **kwargs: object) -> PyTree:
         jitted, mesh = self._jitted(problem, is_tracing())
         if (compiling := problem.program.compiled.get(self)) is not None:
             compiling.join()
@@ -58,7 +58,7 @@ class _Compiled:
             return jitted(problem, *args, **kwargs)
         return call_everywhere(mesh, functools.partial(jitted, **kwargs), problem, *args)
 
-    def ahead(self, problem: Any, *args: object, **kwargs: object) -> Any:
+    def ahead(self, problem: PyTree, *args: object, **kwargs: object) -> PyTree:
         """Trace a first call now, and compile it on another thread. Arguments may be shapes.
 
         Returns the shapes of its result, or ``None`` if nothing was begun. An error is left for
@@ -89,7 +89,7 @@ def compiled(
     hot: bool = False,
     brief: bool = False,
     large: Callable[..., bool] = lambda problem: False,
-) -> Callable[[Callable[..., Any]], _Compiled]:
+) -> Callable[[Callable[..., PyTree]], _Compiled]:
     """``jax.jit`` for a function of a ``Problem``, with the cache held by its program.
 
     A new ``SING`` then sees changes to whatever its model closes over, and frees its code with it.

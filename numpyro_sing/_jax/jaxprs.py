@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol, cast
 
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jaxtyping import Array, PyTree
 
 Program = Jaxpr | ClosedJaxpr
 _CALLS = {
@@ -26,6 +28,12 @@ class Atom(Protocol):
     aval: ShapedArray
 
 
+class _Context(Protocol):
+    """The settings under which an equation was traced."""
+
+    manager: AbstractContextManager[None]
+
+
 class Equation(Protocol):
     """What is read here of JAX's ``JaxprEqn``."""
 
@@ -34,7 +42,7 @@ class Equation(Protocol):
     outvars: list[Atom]
     params: dict[str, Any]
     effects: frozenset[object]
-    ctx: Any
+    ctx: _Context
 
 
 class Body(Protocol):
@@ -50,7 +58,7 @@ def body_of(program: Program) -> Body:
     return cast(Body, getattr(program, "jaxpr", program))
 
 
-def apply_equation(eqn: Equation, inputs: Sequence[Any], **changed: object) -> list[Any]:
+def apply_equation(eqn: Equation, inputs: Sequence[object], **changed: object) -> list[PyTree]:
     """Compute an equation's outputs, with some of its parameters ``changed``."""
     with eqn.ctx.manager:
         found = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params | changed))
@@ -86,11 +94,11 @@ def live_equations(program: Program, outputs: Sequence[Atom] | None = None) -> l
 
 def interpret(
     program: Program,
-    inputs: Sequence[Any],
-    rule: Callable[[Equation, list[Any]], Sequence[Any]] = apply_equation,
-    constant: Callable[[Any], Any] = lambda value: value,
+    inputs: Sequence[PyTree],
+    rule: Callable[[Equation, list[PyTree]], Sequence[PyTree]] = apply_equation,
+    constant: Callable[[Array], PyTree] = lambda value: value,
     outputs: Sequence[Atom] | None = None,
-) -> list[Any]:
+) -> list[PyTree]:
     """Carry ``inputs`` by ``rule(equation, inputs)`` through all that the outputs depend on.
 
     ``constant`` converts the program's own constants. ``outputs`` may name any of its variables.
@@ -99,7 +107,7 @@ def interpret(
     values = [*map(constant, consts), *inputs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
-    def read(atom: Atom) -> Any:
+    def read(atom: Atom) -> PyTree:
         return constant(atom.val) if isinstance(atom, Literal) else known[atom]
 
     for eqn in live_equations(program, outputs):

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -16,7 +15,7 @@ except ImportError:
 
 # The first two shorten the compilation of a step's many small kernels;
 # the third keeps short reductions away from a library that is slow on them.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -49,7 +48,7 @@ def _is_known(name: str, value: ArrayLike) -> bool:
 
 def compiler_options(
     shared: bool, hot: bool = False, brief: bool = False, large: bool = False
-) -> dict[str, Any]:
+) -> dict[str, object]:
     if not on_cpu():
         return {}
     # All are tried at the first call: later, each trial would queue behind a real compilation.
@@ -65,7 +64,7 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu"
 
 
-def natively(function: Callable[..., Any], *arrays: Any) -> Any:
+def natively(function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
     """Call ``function`` as one native CPU function, which must be free of LAPACK and ``dot``.
 
     XLA:CPU dispatches each operation of a loop body separately, at many times the cost of the

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+Numbers = np.ndarray | Array  # for code that runs on the host and under tracing alike
+
 _VISIBLE = 0.02  # standard deviations; under the Monte Carlo error of a few thousand draws
 _ROUNDED = 1e-13  # a relative spread under this is that of a constant, computed in float64
 _SHORT = 4  # rows; an array with no more is not taken for a path

@@ -10,14 +10,14 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, set_current_trace, take_current_trace
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .compiling import has_tracers, is_tracing
 from .detaching import closure_error, detach, opened, own_copy, trace_to_end
@@ -146,7 +146,9 @@ class Replay:
     ) -> None:
         self.index, self.settings = index, settings
         variables = *index.jaxpr.constvars, *index.jaxpr.invars
-        self._known: dict[Atom, Any] = dict(zip(variables, (*index.consts, *inputs), strict=True))
+        self._known: dict[Atom, PyTree] = dict(
+            zip(variables, (*index.consts, *inputs), strict=True)
+        )
         with take_current_trace() as self._trace:
             pass
 
@@ -195,7 +197,7 @@ class Replay:
 
     def _apply(self, number: int, eqn: Equation, inputs: list[Array]) -> Sequence[Array]:
         if eqn.primitive is _MARK:
-            value: Any = self.settings.get(eqn.params["label"])
+            value: PyTree = self.settings.get(eqn.params["label"])
             if value is None or value is ALTERNATIVE:
                 value = inputs[0]
             elif eqn.params["in_series"]:
@@ -256,7 +258,7 @@ class Traced:
         pairs = zip(jax.tree.leaves(args), self.code.avals, strict=True)
         return all(np.can_cast(jnp.result_type(a), aval.dtype, "same_kind") for a, aval in pairs)
 
-    def __call__(self, *args: object, only: int | None = None) -> Any:
+    def __call__(self, *args: object, only: int | None = None) -> PyTree:
         """All of the function's results, or ``only`` one leaf of them."""
         code, narrower = self.code, self.code.wide and not in_float64()
         with jax.enable_x64(True) if narrower else contextlib.nullcontext():

@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -24,6 +24,7 @@ _libraries = functools.cache(ThreadpoolController)
 _SETTINGS = [own for own in vars(jax).values() if isinstance(own, type(jax.default_device))]
 P = ParamSpec("P")
 T = TypeVar("T")
+_Found = TypeVar("_Found")
 
 
 @contextlib.contextmanager
@@ -61,8 +62,8 @@ def threads() -> int:
 
 
 def side_by_side(
-    calls: Iterable[Callable[[], Any]], *, alone: bool = False, new: bool = False
-) -> list[Any]:
+    calls: Iterable[Callable[[], _Found]], *, alone: bool = False, new: bool = False
+) -> list[_Found]:
     """The results in order, as NumPy arrays. A filter's small steps keep only one core busy.
 
     They run in turn if they must be ``alone``, as calls that span devices must. Otherwise the first
@@ -70,7 +71,7 @@ def side_by_side(
     """
 
     @as_in_this_thread
-    def run(call: Callable[[], Any]) -> Any:
+    def run(call: Callable[[], _Found]) -> _Found:
         return jax.device_get(call())
 
     calls, count = iter(calls), 1 if alone else threads()

@@ -6,10 +6,11 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from numpyro.primitives import Messenger
 
 from .._jax import digest
@@ -44,7 +45,7 @@ class Choices:
     joined: tuple[tuple[Member, ...], ...] = ()
     euler: bool = False  # a callable diffusion takes Euler steps, as in fits of format 1
 
-    def replace(self, **changes: Any) -> Choices:
+    def replace(self, **changes: PyTree) -> Choices:
         return dataclasses.replace(self, **changes)
 
     @functools.cached_property

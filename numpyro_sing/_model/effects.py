@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -158,7 +157,7 @@ def find_effects(problem: Problem, values: Values, names: Collection[str] | None
     hypers = tuple(h for h in structure.hypers if h.name not in {e.name for e in effects})
     if not effects or any(hyper.name in trials for hyper in hypers):  # a global prior reads them
         return problem
-    changes: Any = {
+    changes: dict = {
         "hypers": hypers,
         "effects": tuple(effects),
         "consulted": tuple(sorted(consulted)),

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -47,7 +45,7 @@ def typical_value(fn: dist.Distribution, seed: int | None = None) -> Array:
 
     A seed nudges real-valued sites, since zero loadings or weights are a saddle point.
     """
-    base: Any = unwrap(fn)[0]
+    base = unwrap(fn)[0]
     transform = biject_to(fn.support)
     value = transform(jnp.zeros(transform.inverse_shape(fn.shape())))
     nudge: float | np.ndarray = 0.0
@@ -79,6 +77,6 @@ def typical_value(fn: dist.Distribution, seed: int | None = None) -> Array:
 def unused_density(site: Message, free: Array) -> Array:
     """A standard normal density for the entries of an imputation that were in fact observed."""
     entries = split_entries(site["fn"], placeholder(site))
-    used: Any = jnp.broadcast_to(entries.counted, entries.shape)  # type: ignore[arg-type]
+    used = jnp.broadcast_to(entries.counted, entries.shape)  # type: ignore[arg-type]
     used = used.reshape(used.shape + (1,) * (free.ndim - used.ndim))
     return jnp.where(used, 0.0, dist.Normal().log_prob(free)).sum()

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .arguments import Arguments
 from .choices import Choices
 from .recorder import ModelTrace
 from .structure import Structure
 
-Values = dict[str, Any]
+Values = dict[str, PyTree]
 
 
 @jax.tree_util.register_static
@@ -54,10 +54,10 @@ class Layout(NamedTuple):
 
     owners: dict[str, Array | np.ndarray]
     rows: dict[str, Sequence[Array | np.ndarray]]
-    consulted: Any = None  # the ``stamp`` of the arguments that these were derived from
-    data: Any = None  # that of all the arguments
+    consulted: PyTree = None  # the ``stamp`` of the arguments that these were derived from
+    data: PyTree = None  # that of all the arguments
     # For the paths that need one, as ``Dynamics.with_scaffold`` takes it, and for exact readings.
-    scaffolds: dict[str, Any] = {}
+    scaffolds: dict[str, PyTree] = {}
     slack: ArrayLike = np.False_  # whether any of those is more than a floor
     trials: dict[
         str, Array
@@ -79,10 +79,10 @@ class Problem:
     structure: Structure = Structure((), (), (), None)
     layout: Layout = Layout({}, {})
     relaxation: Any = dataclasses.field(default_factory=lambda: np.ones(2))
-    penalty: Any = np.float64(1.0)
-    holding: Any = np.False_
+    penalty: ArrayLike = np.float64(1.0)
+    holding: ArrayLike = np.False_
 
-    def replace(self, **changes: Any) -> Problem:
+    def replace(self, **changes: PyTree) -> Problem:
         return dataclasses.replace(self, **changes)
 
     def as_stated(self) -> Problem:

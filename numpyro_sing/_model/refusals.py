@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._jax import Degrees, Equation, contents, is_users
 from .replay import Site
@@ -50,7 +49,7 @@ def _scaled(name: str) -> ValueError:
     return ValueError(f"Site '{name}' cannot be scaled. Move it out of handlers.scale.")
 
 
-def readers(uses: dict[str, Any], but: str | None = None) -> list[str]:
+def readers(uses: dict[str, PyTree], but: str | None = None) -> list[str]:
     """The terms and paths whose degree in some input is not zero."""
     parts = ("term", "drift", "noise", "grid")
     return [

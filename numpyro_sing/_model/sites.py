@@ -132,7 +132,7 @@ def trace_with(
     """Trace ``model`` out of sight of the caller's handlers. ``others`` see this thread alone."""
     key = as_key(0) if key is None else key
     recorder, outer = handlers.trace(), getattr(_READER.runs, "current", None)
-    sites: Any = {}
+    sites: dict[str, Message] = {}
     recorder.trace, has_turn = sites, _TURN.acquire(timeout=_PATIENCE)
     params: dict[str, object] = {}
 

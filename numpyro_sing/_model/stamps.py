@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax import has_tracers, numbers_of
+from .._jax import Numbers, has_tracers, numbers_of
 
 
-def stamp(data: Sequence[Array]) -> Any:
+def stamp(data: Sequence[Array]) -> Numbers:
     """A digest of arrays that may be traced: one number at float32's precision and one in full."""
     xp: ModuleType = jnp if has_tracers(data) else np
     totals = [xp.zeros(1, np.uint64)] * 2

@@ -232,9 +232,9 @@ class Structure:
         """The number of step sizes."""
         return self.paths[0].trials if self.attributed else 1
 
-    def signature(self) -> dict[str, Any]:
+    def signature(self) -> dict[str, list]:
         """The latent sites and their shapes, as plain data."""
-        sites: dict[str, Any] = {}
+        sites: dict[str, list] = {}
         for path in self.paths:
             batch = (self.minibatch.total,) if self.minibatch else path.batch_shape
             sites[path.name] = ["path", [*batch, path.size, path.dim]]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ class Survey(NamedTuple):
     values: Values
     free: Values
     outlines: dict[str, Outline]
-    facts: dict[str, Any]
+    facts: dict[str, dict[str, PyTree]]
 
 
 def _dependence(problem: Problem, first: Reading, values: Values, key: Array) -> Degrees:
@@ -65,10 +65,10 @@ def _dependence(problem: Problem, first: Reading, values: Values, key: Array) ->
         inputs["site", name] = first.states(name)
         inputs["state", name] = first.states(name).reshape(-1, sde.event_shape[1])[0]
 
-    def outputs(inputs: dict[tuple[str, str], PyTree]) -> dict[str, Any]:
+    def outputs(inputs: dict[tuple[str, str], PyTree]) -> dict[str, dict[str, PyTree]]:
         given = {name: value for (kind, name), value in inputs.items() if kind == "site"}
         reading = read(problem, given, inputs["key", ""])
-        found: dict[str, Any] = {
+        found: dict[str, dict[str, PyTree]] = {
             part: {} for part in ("drift", "field", "noise", "grid", "scale", "prior")
         }
         found["term"] = {name: reading.term(name) for name in reading.term_names()}
@@ -159,7 +159,7 @@ def _describe_path(problem: Problem, name: str, first: Reading, degree: Degrees)
     )
 
 
-def _facts(first: Reading) -> dict[str, Any]:
+def _facts(first: Reading) -> dict[str, dict[str, PyTree]]:
     sites = (site for site in first.sites.values() if site.get("event_dim") == 2)
     paths = {s["name"]: dynamics_of(s["fn"]) for s in sites if isinstance(s["fn"], LatentSDE)}
     data = {name: site["faults"] for name, site in observed_data(first).items()}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bound import Chains
+from .._jax import Numbers
 from .effects import Normals, Proposal, bank_design
 from .linearisation import Marginals, Twists
 
@@ -27,7 +28,7 @@ class Reference(NamedTuple):
     smooth_passes: int = 2  # that make the surrogate smooth enough to be regressed on
 
     @classmethod
-    def of(cls, chains: Chains, effects: tuple[np.ndarray, np.ndarray] | None = None) -> Reference:
+    def of(cls, chains: Chains, effects: tuple[Numbers, Numbers] | None = None) -> Reference:
         means = {name: np.asarray(chain.mean) for name, chain in chains.items()}
         covariances = {name: np.asarray(chain.covariance) for name, chain in chains.items()}
         return cls(

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._bound import Chains, evaluate
-from .._jax import compiled, has_tracers
+from .._jax import Numbers, compiled, has_tracers
 from .._model import Problem, Structure, Values, at_effects, stack_effects, with_effects
 from .gaussian import Ascent, Gaussians, axis_nodes
 from .iteration import solve
@@ -90,7 +90,12 @@ class Integrated(NamedTuple):
 
 
 def integrate(
-    problem: Problem, values: Values, chains: Chains, start: Gaussians, tolerance: Any, steps: Any
+    problem: Problem,
+    values: Values,
+    chains: Chains,
+    start: Gaussians,
+    tolerance: Any,
+    steps: ArrayLike,
 ) -> Integrated:
     """Like ``solve``, with ``tolerance`` for each trial, and from the Gaussians ``start``."""
     traced = has_tracers((problem, values, chains, start, tolerance))
@@ -98,7 +103,7 @@ def integrate(
     (name,), (nodes, weights) = chains, axis_nodes(start.mean.shape[1])
     inner = xp.clip(_INNER * tolerance, _TIGHTEST, _LOOSEST)
 
-    def visit(stacked: Any, chains: Chains) -> tuple[tuple[Any, ...], Chains]:
+    def visit(stacked: Numbers, chains: Chains) -> tuple[tuple[PyTree, ...], Chains]:
         own, log_jacobian, priors = at_effects(problem, values, stacked)
         found = solve(problem, own, chains, inner, steps)
         parts = (
@@ -112,7 +117,9 @@ def integrate(
         trials = local.sum(1) + priors
         return (trials + log_jacobian, elbo - trials.sum(), *slopes), found.chains
 
-    def step(ascent: Ascent, warm: list[Chains]) -> tuple[Ascent, tuple[Any, Values], list[Chains]]:
+    def step(
+        ascent: Ascent, warm: list[Chains]
+    ) -> tuple[Ascent, tuple[Numbers, Values], list[Chains]]:
         points = ascent.trial.at(nodes[:, None])
         if traced:
             found = jax.lax.map(lambda point: visit(point, chains)[0], points)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._jax import has_tracers
+from .._jax import Numbers, has_tracers
 
 _WIDENING = 4.0  # the most that a variance grows in one step, where the density is not concave
 _BACK = 0.4  # the share of a failed step that is tried, and the least of any other
@@ -22,19 +22,19 @@ _REACH = 2.0  # of a mean in one step, or its own size if that is more
 class Gaussians(NamedTuple):
     """One for each of B groups."""
 
-    mean: Any  # (B, k)
-    root: Any  # (B, k, k), lower triangular
+    mean: Numbers  # (B, k)
+    root: Numbers  # (B, k, k), lower triangular
 
-    def at(self, nodes: Any) -> Any:
+    def at(self, nodes: Numbers) -> Numbers:
         """Standard ``nodes``, ``(n, 1 or B, k)``, as ``(n, B, k)`` points."""
         return self.mean + (self.root * nodes[..., None, :]).sum(-1)
 
-    def towards(self, other: Gaussians, share: Any) -> Gaussians:
+    def towards(self, other: Gaussians, share: Numbers) -> Gaussians:
         mean = self.mean + share[:, None] * (other.mean - self.mean)
         return Gaussians(mean, self.root + share[:, None, None] * (other.root - self.root))
 
     @property
-    def entropy(self) -> Any:
+    def entropy(self) -> Numbers:
         xp: ModuleType = jnp if has_tracers(self) else np
         logs = xp.log(xp.diagonal(self.root, axis1=1, axis2=2))
         return (logs + 0.5 * math.log(2 * math.pi * math.e)).sum(1)
@@ -46,14 +46,14 @@ def axis_nodes(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def gaussian_step(
-    old: Gaussians, nodes: Any, weights: ArrayLike, slopes: Any
-) -> tuple[Gaussians, Any]:
+    old: Gaussians, nodes: Numbers, weights: ArrayLike, slopes: Numbers
+) -> tuple[Gaussians, Numbers]:
     """A full step, within limits, and the rise of each group's bound that it promises.
 
     ``slopes`` are the log density's at ``old.at(nodes)``. The step is exact for a Gaussian one, and
     it stands still only where the bound under these nodes is level.
     """
-    xp: Any = jnp if has_tracers((old, slopes)) else np
+    xp: ModuleType = jnp if has_tracers((old, slopes)) else np
     white, eye = xp.einsum("bij,nbi->nbj", old.root, slopes), np.eye(nodes.shape[1])
     lower = -xp.einsum("n,nbi,nj->bij", weights, white, nodes) * np.tri(len(eye))
     sizes, axes = xp.linalg.eigh(lower + xp.swapaxes(lower * (1 - eye), 1, 2))
@@ -71,7 +71,7 @@ def gaussian_step(
     ).sum(1)
 
 
-def _difference(old: Gaussians, new: Gaussians) -> Any:
+def _difference(old: Gaussians, new: Gaussians) -> Numbers:
     """In the standard deviations of ``old``, as one row for each group."""
     xp: ModuleType = jnp if has_tracers((old, new)) else np
     parts = xp.concatenate([(new.mean - old.mean)[..., None], new.root - old.root], 2)
@@ -83,23 +83,30 @@ class Ascent(NamedTuple):
 
     trial: Gaussians
     best: Gaussians
-    value: Any
-    gain: Any  # promised by ``trial``; infinite after a step back that matters
-    share: Any  # of the last full step that was taken
-    step: Any  # that full step, flattened
+    value: Numbers
+    gain: Numbers  # promised by ``trial``; infinite after a step back that matters
+    share: Numbers  # of the last full step that was taken
+    step: Numbers  # that full step, flattened
 
     @classmethod
     def from_start(cls, start: Gaussians) -> Ascent:
         ones = np.ones(len(start.mean))
         return cls(start, start, -np.inf * ones, np.inf * ones, ones, 0 * _difference(start, start))
 
-    def after(self, value: Any, nodes: Any, weights: Any, slopes: Any, noise: Any) -> Ascent:
+    def after(
+        self,
+        value: Numbers,
+        nodes: Numbers,
+        weights: ArrayLike,
+        slopes: Numbers,
+        noise: float | Numbers,
+    ) -> Ascent:
         """Given the mean log density at the trial's nodes. A group that got worse steps back."""
-        xp: Any = jnp if has_tracers((self, value)) else np
+        xp: ModuleType = jnp if has_tracers((self, value)) else np
         value = value + self.trial.entropy
         good = (value >= self.value - noise) & xp.isfinite(value + slopes.sum((0, 2)))
 
-        def pick(new: PyTree, old: PyTree) -> Any:
+        def pick(new: PyTree, old: PyTree) -> Numbers:
             return xp.where(good.reshape(-1, *(1,) * (new.ndim - 1)), new, old)
 
         ahead, gain = gaussian_step(

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._bound import Chains, Evaluation, evaluate
 from .._jax import compiled, hoist
@@ -45,7 +46,11 @@ def _outcome(structure: Structure, tried: Proposal, old: Evaluation, new: Evalua
 
 
 def _try(
-    problem: Problem, values: Values, assess: Any, fixed: Array, loop: _Loop
+    problem: Problem,
+    values: Values,
+    assess: Callable[[Chains], Evaluation],
+    fixed: Array,
+    loop: _Loop,
 ) -> tuple[_Loop, Outcome, Array, Array]:
     """Move the groups whose proposal is accepted. Also returns which, and which are done."""
     structure, old, first = problem.structure, loop.current, loop.steps < 0
@@ -62,7 +67,11 @@ def _try(
 
 
 def _try_under_old_drift(
-    problem: Problem, values: Values, assess: Any, fixed: Array, loop: _Loop
+    problem: Problem,
+    values: Values,
+    assess: Callable[[Chains], Evaluation],
+    fixed: Array,
+    loop: _Loop,
 ) -> tuple[_Loop, Outcome, Array, Array]:
     """The same for trials that share a GP drift, each judged alone under its last posterior.
 
@@ -174,7 +183,12 @@ def _put(chains: Chains, index: Array, part: Chains) -> Chains:
 
 
 def solve_batch(
-    problem: Problem, values: Values, chains: Chains, batch: Values, *limits: Any, **options: Any
+    problem: Problem,
+    values: Values,
+    chains: Chains,
+    batch: Values,
+    *limits: ArrayLike,
+    **options: PyTree,
 ) -> tuple[Solution, Chains]:
     """Solve for the trials in ``batch``; also return all the chains with those replaced."""
     if not batch:

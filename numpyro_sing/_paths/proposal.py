@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def by_group(structure: Structure, parts: PyTree) -> Array:
     return _sum_by(structure.groups, parts)
 
 
-def choose(structure: Structure, flags: Array, new: PyTree, old: PyTree) -> Any:
+def choose(structure: Structure, flags: Array, new: PyTree, old: PyTree) -> PyTree:
     def pick(a: Array, b: Array) -> Array:
         chosen = flags.reshape(-1, *(1,) * (a.ndim - 1)) if structure.groups > 1 else flags[0]
         return jnp.where(chosen, a, b)
@@ -95,10 +95,12 @@ def _move(
     return new, distance + along, large, far
 
 
-def _shorten(move: Callable[..., Any], parts: PyTree, step_size: Array, wanted: Array) -> Proposal:
+def _shorten(
+    move: Callable[..., PyTree], parts: PyTree, step_size: Array, wanted: Array
+) -> Proposal:
     """Cut each group's step until its precision is positive. ``parts`` are ``move``'s, by path."""
 
-    def attempt(state: tuple[Proposal, Array, Any]) -> tuple[Proposal, Array, Any]:
+    def attempt(state: tuple[Proposal, Array, PyTree]) -> tuple[Proposal, Array, PyTree]:
         step_size, failed = state[0].step_size, state[1]
         step_size = jnp.where(
             failed, jnp.where(step_size == 1, _FIRST_CUT, _LATER_CUT) * step_size, step_size

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from arviz import InferenceData
 from xarray import DataTree
 
@@ -16,8 +14,8 @@ class ScopedInferenceData(InferenceData):
     def _dotted(self) -> InferenceData:
         return InferenceData(attrs=self.attrs, **without_slashes(self))  # type: ignore[arg-type]
 
-    def to_netcdf(self, *args: Any, **kwargs: Any) -> str:
-        return self._dotted().to_netcdf(*args, **kwargs)
+    def to_netcdf(self, *args: object, **kwargs: object) -> str:
+        return self._dotted().to_netcdf(*args, **kwargs)  # type: ignore[arg-type]
 
     def to_datatree(self) -> DataTree:
         return self._dotted().to_datatree()

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.infer import MCMC
 
 from .._warnings import ApproximationWarning, warn
 from ._plots import _axes
 from ._ranking import Ranking
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _Result(Protocol):
+    def sample_posterior(self, key: Array, num_samples: int, /) -> dict[str, Array]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +64,7 @@ class Comparison(Ranking[SiteComparison]):
             lines.append("A site with several entries shows the worst of each column.")
         return "\n".join(lines)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each entry's shift against its sd ratio, over a box of good agreement."""
         ax = _axes(ax)
         ax.fill_between([-0.25, 0.25], 0.8, 1.25, color="0.92", zorder=0, label="good agreement")
@@ -76,7 +84,7 @@ class Comparison(Ranking[SiteComparison]):
 
 
 def compare(
-    result: Any, mcmc: Any, *, key: ArrayLike | None = None, num_samples: int = 2000
+    result: _Result, mcmc: MCMC, *, key: Array | None = None, num_samples: int = 2000
 ) -> Comparison:
     """Compare every site that a SING result and a finished ``MCMC`` run have in common.
 

@@ -1,7 +1,7 @@
 """Plots over the state space: flow fields and slow points."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -9,6 +9,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._jax import float64
 from ..data import Data
+from ..distributions import GaussMarkovChain
+from ..drifts import GPPosterior
 from ._planes import View, view_of
 from ._plots import _axes, _band, _finish, _legend
 from ._states import _evaluate, _extra
@@ -23,7 +25,7 @@ def flow(
     drift: Callable[..., ArrayLike],
     bounds: Data | None = None,
     *,
-    paths: Any = None,
+    paths: GaussMarkovChain | Data | None = None,
     plane: Data | None = None,
     origin: Data | None = None,
     inputs: PyTree = None,
@@ -83,11 +85,11 @@ def flow(
 
 
 def slow_points(
-    gp_posterior: Any,
+    gp_posterior: GPPosterior,
     bounds: Data | None,
     epsilon: float,
     *,
-    paths: Any = None,
+    paths: GaussMarkovChain | Data | None = None,
     plane: Data | None = None,
     origin: Data | None = None,
     inputs: PyTree = None,

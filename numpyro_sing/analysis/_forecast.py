@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -63,9 +64,9 @@ def _grid(
     path: Path,
     batch: tuple[int, ...],
     times: Data,
-    valid: Any,
+    valid: np.ndarray | None,
     future_times: Data,
-    errors: Any,
+    errors: StepErrors | None,
     method: str,
 ) -> _Grid:
     future = np.asarray(as_array(future_times, "`future_times`"), float)
@@ -112,7 +113,7 @@ def _grid(
     return _Grid(start, dt, row[order], np.cumsum(most).astype(int), opens)
 
 
-def _rows(name: str, what: str, past: PyTree, future: PyTree, sde: Dynamics, grid: _Grid) -> Any:
+def _rows(name: str, what: str, past: PyTree, future: PyTree, sde: Dynamics, grid: _Grid) -> PyTree:
     """``inputs`` or ``forcing`` at each step."""
     if future is None:
         if any(leaf.shape[-2] > 1 for leaf in jax.tree.leaves(past)):
@@ -174,11 +175,11 @@ def _restarts(name: str, future: Array | None, sde: Dynamics, grid: _Grid) -> Ar
 class _Continuation:
     grids: dict[str, _Grid]
     names: dict[str, str]  # by which the user knows each site
-    given: tuple[dict[str, Any], ...]  # inputs, forcing, jumps and restarts
+    given: tuple[dict[str, PyTree], ...]  # inputs, forcing, jumps and restarts
     expected: dict[str, Expected]
 
     @functools.cached_property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
         """Equal continuations share their compiled code."""
         form = str(jax.tree.structure((self.grids, self.given))), str(self.expected)
         functions = [leaf for leaf in jax.tree.leaves(self.given) if callable(leaf)]
@@ -233,7 +234,7 @@ class _Continuation:
         return {name: values[name] for name, site in open_sites.items() if site["type"] == "sample"}
 
 
-def draw_forecast(fit: Fit, key: Array, future_times: Data, count: int, *given: Any) -> Values:
+def draw_forecast(fit: Fit, key: Array, future_times: Data, count: int, *given: PyTree) -> Values:
     """``given`` are the future inputs, forcing, jumps and restarts."""
     structure, facts = fit.state.structure, jax.device_get(fit.facts)
     members = [(path, member) for path in structure.paths for member in path.members]
@@ -242,7 +243,7 @@ def draw_forecast(fit: Fit, key: Array, future_times: Data, count: int, *given: 
         for _, m in members
     }
 
-    def by_path(value: PyTree, what: str) -> dict[str, Any]:
+    def by_path(value: PyTree, what: str) -> dict[str, PyTree]:
         if isinstance(value, dict) and value and set(value) <= set(names.values()):
             return dict(value)
         if value is not None and len(names) > 1:

@@ -1,7 +1,6 @@
 """How well a drift predicts the observations that follow an inferred state."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +9,20 @@ from jaxtyping import ArrayLike
 
 from .._jax import float64
 from ..data import Data
-from ._states import _broadcast, _drift_function, _float64, _means, _within
+from ._states import Marginals, _broadcast, _drift_function, _float64, _means, _within
 
 
 def forward_r2(
     drift: Callable[..., ArrayLike],
-    path: Any,
+    path: Marginals | Data,
     observations: Data,
-    times: Any,
+    times: Data,
     horizons: Data,
     *,
     readout: Callable[[jax.Array], jax.Array] | None = None,
     forcing: Data | None = None,
     inputs: Data | None = None,
-    lengths: Any = None,
+    lengths: Data | None = None,
     num_starts: int = 20,
 ) -> np.ndarray:
     """The paper's forward-simulation R², one value for each horizon.

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,18 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 from scipy.special import xlogy
 
+from .._jax import Numbers
 from ..data import Data
-from ._states import _broadcast, _drift_function, _evaluate, _float64, _means, _state_rows, _within
+from ._states import (
+    Marginals,
+    _broadcast,
+    _drift_function,
+    _evaluate,
+    _float64,
+    _means,
+    _state_rows,
+    _within,
+)
 
 _LEAST_RATE = 1e-9  # stands for a rate of zero, as in the Neural Latents Benchmark
 
@@ -23,7 +32,7 @@ class _Alignment:
     matrix: np.ndarray
     offset: np.ndarray
 
-    def __call__(self, states: Data) -> Any:
+    def __call__(self, states: Data) -> Numbers:
         """Map inferred states ``(..., D)`` to true coordinates."""
         if not isinstance(states, jax.core.Tracer):
             states = _float64(states, "states")
@@ -45,7 +54,7 @@ class _Alignment:
         return aligned
 
 
-def affine_alignment(inferred: Data, truth: Any, *, lengths: Any = None) -> _Alignment:
+def affine_alignment(inferred: Data, truth: Data, *, lengths: Data | None = None) -> _Alignment:
     """Fit the least-squares affine map from inferred states to true ones.
 
     A model that learns its readout identifies the state only up to such a map.
@@ -76,7 +85,11 @@ def affine_alignment(inferred: Data, truth: Any, *, lengths: Any = None) -> _Ali
 
 
 def latents_rmse(
-    path: Any, truth: Any, *, lengths: Any = None, alignment: _Alignment | None = None
+    path: Marginals | Data,
+    truth: Data,
+    *,
+    lengths: Data | None = None,
+    alignment: _Alignment | None = None,
 ) -> float:
     """The paper's latents RMSE: the root of ``tr(S) + |m - truth|²`` averaged over all points.
 
@@ -90,7 +103,7 @@ def latents_rmse(
     means, truth = _means(path, "path"), _means(truth, "truth")
     matrix = np.eye(means.shape[-1])
     if alignment is not None:
-        means, matrix = alignment(means), alignment.matrix
+        means, matrix = np.asarray(alignment(means)), alignment.matrix
     if means.shape != truth.shape:
         raise _shape_error(means, truth)
     kept = _within(lengths, truth.shape[:-1]) & ~np.isnan(truth).any(axis=-1)

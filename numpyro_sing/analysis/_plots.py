@@ -10,6 +10,7 @@ from ._states import _float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 _Trial = int | tuple[int, ...] | None
 
@@ -25,7 +26,7 @@ def path(
     data: Data | None = None,
     data_times: Data | None = None,
     probability: float = 0.9,
-    color: Any = None,
+    color: "ColorType | None" = None,
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -82,7 +83,7 @@ def forecast(
     trial: _Trial = None,
     probability: float = 0.9,
     num_paths: int = 3,
-    color: Any = None,
+    color: "ColorType | None" = None,
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -104,7 +105,11 @@ def forecast(
 
 
 def elbo(
-    result: Any, *, relative: bool = False, label: str | None = None, ax: "Axes | None" = None
+    result: Any,
+    *,
+    relative: bool = False,
+    label: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the ELBO, which is minus ``result.losses``, at each step of a SING or SVI run.
 
@@ -212,7 +217,15 @@ def _axes(ax: "Axes | None", size: tuple[float, float] = (7.5, 3.4)) -> "Axes":
     return ax
 
 
-def _band(ax: "Axes", x: Any, mean: Any, low: Any, high: Any, color: Any, label: str) -> Any:
+def _band(
+    ax: "Axes",
+    x: np.ndarray,
+    mean: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    color: "ColorType | None",
+    label: str,
+) -> "ColorType":
     (line,) = ax.plot(x, mean, color=color, linewidth=1.5, label=label)
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.margins(x=0.01)

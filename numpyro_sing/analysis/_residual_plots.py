@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
@@ -11,6 +11,9 @@ from scipy.special import ndtri
 from ..data import Data
 from ._plots import _axes, _point_size
 from ._states import _float64
+
+if TYPE_CHECKING:
+    pass
 
 _LAGS = 20
 _BAND = 1.96  # standard deviations: it holds 95% of what a right model gives
@@ -52,7 +55,7 @@ def _autocorrelation(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def residuals(
-    times: Data, residuals: Data, *, output: int | None = None, axes: Any = None
+    times: Data, residuals: Data, *, output: int | None = None, axes: np.ndarray | None = None
 ) -> np.ndarray:
     """Plot residuals against time, against normal quantiles, and their autocorrelation.
 

@@ -2,17 +2,27 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._jax import float64
+from .._jax import Numbers, float64
 from ..data import Data, as_array, is_array_like
 
 _CHUNK = 8192
+
+
+class Marginals(Protocol):
+    """A Gaussian chain, as metrics and plots read it."""
+
+    @property
+    def mean(self) -> Numbers: ...
+
+    @property
+    def marginal_covariance(self) -> Numbers: ...
 
 
 def _float64(value: Data, what: str) -> np.ndarray:
@@ -50,7 +60,7 @@ def _broadcast(value: Data, shape: tuple[int, ...], what: str) -> np.ndarray:
         ) from None
 
 
-def _within(lengths: Data, shape: tuple[int, ...]) -> np.ndarray:
+def _within(lengths: Data | None, shape: tuple[int, ...]) -> np.ndarray:
     """Which points of ``shape``, ``(*batch, T)``, lie inside their trial."""
     if lengths is None:
         return np.ones(shape, dtype=bool)

@@ -7,7 +7,6 @@ tiny axes, which XLA:CPU runs an order of magnitude slower. A primitive transpos
 import functools
 import math
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +62,9 @@ def _lower(a: Array, b: Array, *, apart: bool) -> Array:
     return natively(lambda a, b: (_evaluate(a, b), a.ravel()[:1]), a, b)[0]
 
 
-def _transpose(cotangent: Any, a: Any, b: Any, *, apart: bool) -> tuple[Array | None, Array | None]:
+def _transpose(
+    cotangent: Array, a: Array, b: Array, *, apart: bool
+) -> tuple[Array | None, Array | None]:
     if isinstance(cotangent, ad.Zero):
         return None, None
     if ad.is_undefined_primal(a):

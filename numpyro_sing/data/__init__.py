@@ -1,6 +1,6 @@
 """Turning users' data into arrays. Private: import the helpers from ``numpyro_sing``."""
 
-from ._arrays import Data, as_array, is_array_like
+from ._arrays import Data, Moment, as_array, is_array_like
 from ._columns import Names, are_numbered, column_names, take_columns
 from ._doses import stack_events
 from ._events import bin_events

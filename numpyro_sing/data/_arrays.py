@@ -3,15 +3,21 @@
 import datetime
 import decimal
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._jax import Numbers
+
+if TYPE_CHECKING:
+    import pandas
+
 _DATETIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
+Moment = datetime.date | np.datetime64 | str
 Data = ArrayLike  # what a user may give for an array: also a list, a table or a masked array
 
 
@@ -74,7 +80,7 @@ def _is_missing(item: object) -> bool:
     return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
 
 
-def _from_sequence(items: list | tuple, what: str) -> Any:
+def _from_sequence(items: list | tuple, what: str) -> Numbers:
     if set(map(type, items)) <= {int, float, bool}:
         return _numeric(np.asarray(items), what)
     rows = [np.asarray(np.nan) if _is_missing(item) else as_array(item, what) for item in items]
@@ -94,7 +100,7 @@ def _from_masked(value: np.ma.MaskedArray, what: str) -> np.ndarray:
     return np.where(mask, np.nan, data) if mask.any() else data
 
 
-def _from_pandas(value: Any, what: str) -> np.ndarray:
+def _from_pandas(value: "pandas.Series | pandas.DataFrame", what: str) -> np.ndarray:
     if value.ndim == 2:
         columns = [
             _from_pandas(column, f"{what} (column {name!r})") for name, column in value.items()
@@ -122,7 +128,7 @@ def _numeric(array: np.ndarray, what: str) -> np.ndarray:
 
 
 def _from_objects(array: np.ndarray, what: str) -> np.ndarray:
-    items: list[Any] = []
+    items: list[object] = []
     for item in array.flat:
         if _is_missing(item):
             items.append(np.nan)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import _DATETIMES, as_array
+from ._arrays import _DATETIMES, Data, Moment, as_array
 from ._marks import Clock, find_clocks
 from ._units import elapsed, is_calendar, read_unit, text_in_unit
 from ._zones import zone_of
 
 
 def _numeric_times(
-    value: Any, what: str, unit: str | None, origin: Any = None
+    value: Data, what: str, unit: str | None, origin: Data | Moment | None = None
 ) -> tuple[np.ndarray, Clock | None]:
     """Finite times as numbers. Datetimes and timedeltas count ``unit`` from ``origin``.
 
@@ -73,7 +73,7 @@ def _without_padding(times: np.ndarray) -> np.ndarray:
     return np.where(np.arange(times.shape[-1]) < count, times, last)
 
 
-def _numeric_step(max_step: Any, unit: str | None) -> float:
+def _numeric_step(max_step: Data | datetime.timedelta | None, unit: str | None) -> float:
     if max_step is None:
         return np.inf
     if isinstance(max_step, str):
@@ -157,7 +157,7 @@ def _ragged_stamps(rows: Sequence[Collection[object]], what: str, local: bool) -
     return stamps[lengths.cumsum(0) - lengths + np.minimum(np.arange(lengths.max()), lengths - 1)]
 
 
-def _to_numpy(item: Any, local: bool) -> Any:
+def _to_numpy(item: Any, local: bool) -> np.datetime64 | np.timedelta64:
     if item is None:
         return np.datetime64("NaT", "s")
     if local and getattr(item, "tzinfo", None) is not None:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 from numpyro.util import not_jax_tracer
 
@@ -101,7 +101,9 @@ def _of_one_state(constraint: constraints.Constraint) -> constraints.Constraint:
     return constraint
 
 
-def _range(constraint: Any, state: int, dim: int) -> tuple[str, Any, Any]:
+def _range(
+    constraint: constraints.Constraint, state: int, dim: int
+) -> tuple[str, ArrayLike, ArrayLike]:
     if isinstance(constraint := _of_one_state(constraint), type(constraints.real)):
         return REAL, 0.0, 1.0
     ends: list[Any] = [getattr(constraint, side, None) for side in ("lower_bound", "upper_bound")]
@@ -128,7 +130,11 @@ def _range(constraint: Any, state: int, dim: int) -> tuple[str, Any, Any]:
     return (ABOVE, low, 1.0) if high is None else (BETWEEN, low, high - low)
 
 
-def read_support(support: Any, dim: int, sums: tuple[int, ...]) -> Bounds | None:
+def read_support(
+    support: constraints.Constraint | Sequence[constraints.Constraint] | None,
+    dim: int,
+    sums: tuple[int, ...],
+) -> Bounds | None:
     """``None`` if all states are real. The ``sums`` start from zero, which is their bound."""
     if support is None:
         return None

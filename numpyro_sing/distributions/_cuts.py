@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._jax import Numbers
 from ..data import Data, require_memory
 from ._questions import Undecided
 from ._sde_arguments import Schedule, broadcast_batch, check_lengths, check_steps
@@ -158,7 +159,7 @@ def on_grid(schedule: Schedule, cuts: Cuts) -> Schedule:
     times = take_rows(schedule.times[..., None], cuts.interval)[..., 0]
     times += jnp.where(cuts.fraction > 0, gaps * cuts.fraction, 0.0)
     dt = jnp.roll(gaps * cuts.shares, 1, -1).at[..., 0].set(1.0)
-    lengths: Any = cuts.kept[..., -1] + 1
+    lengths: Numbers | None = cuts.kept[..., -1] + 1
     if schedule.lengths is not None:
         batch = broadcast_batch(times=cuts.kept.shape[:-1], lengths=schedule.lengths.shape)
         last = jnp.broadcast_to(schedule.lengths, batch).astype(int)[..., None] - 1

@@ -42,8 +42,8 @@ def _static(default: Any = dataclasses.MISSING) -> Any:
 class Dynamics:
     """What a ``LatentSDE`` holds, in the form that inference reads."""
 
-    drift: Any
-    diffusion: Any
+    drift: PyTree  # called as a function
+    diffusion: PyTree
     initial: Distribution
     schedule: Schedule
     steps: Steps
@@ -58,10 +58,10 @@ class Dynamics:
     usual_restart: Array | None = None  # likewise
     noiseless: bool = _static(False)  # the diffusion was given as zero
     restarts_always: bool = _static(False)  # there are sums, and `restarts` was left out
-    gp: Any = None  # the GP that the drift is, or calls once
+    gp: PyTree = None  # the GP that the drift is, or calls once
     gp_replaced: bool = _static(False)  # so the drift's call has to be answered
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: PyTree) -> Self:
         return dataclasses.replace(self, **changes)
 
     @property
@@ -107,7 +107,7 @@ class Dynamics:
         is_gp = isinstance(self.drift, GPDrift) and not self.drift.num_inputs
         return is_gp and self.bounds is None and not self.has_events and self.method == "euler"
 
-    def with_gp(self, gp: Any) -> Self:
+    def with_gp(self, gp: PyTree) -> Self:
         if isinstance(self.drift, GPDrift) and isinstance(gp, GPDrift):
             return self.replace(drift=gp, gp=gp)
         return self.replace(gp=gp, gp_replaced=True)
@@ -213,7 +213,7 @@ class Dynamics:
             return self.diffusion
         return self.natural_diffusion(self.after_events(z, step), step)
 
-    def noise_covariance(self, z: Array, step: Any) -> Array:
+    def noise_covariance(self, z: Array, step: PyTree) -> Array:
         """Per unit time, with the scaffold."""
         factor = self.noise_matrix(z, step)
         covariance = linalg.matmul(factor, factor.T)
@@ -226,7 +226,7 @@ class Dynamics:
             )
         return covariance
 
-    def noise_root(self, z: Array, step: Any) -> Array:
+    def noise_root(self, z: Array, step: PyTree) -> Array:
         """A factor of ``noise_covariance``: ``(D,)`` scales or lower triangular."""
         if len(self.noise_shape) == 2:
             return linalg.cholesky(self.noise_covariance(z, step))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,10 +29,12 @@ class FirstState(NamedTuple):
 
     known: PyTree  # flags that broadcast to (*batch, D)
     value: Array
-    rest: Any
+    rest: Distribution | None
 
 
-def _without_checks(kind: Any, *args: object, **kwargs: object) -> Any:
+def _without_checks(
+    kind: Callable[..., Distribution], *args: object, **kwargs: object
+) -> Distribution:
     return kind(*args, **kwargs, validate_args=False)
 
 

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -132,7 +132,7 @@ def join_dynamics(
     dt = next((part for part in members if part.method != "discrete"), first).steps.dt
     steps = Steps(first.steps.start, dt, None, None)
     shapes = first.batch_shape, (first.event_shape[0], dim), (dim, noises)
-    fields: Any = None, block_diag, None, Schedule(*first.schedule[:3]), steps, None, (), "euler"
+    fields: tuple = None, block_diag, None, Schedule(*first.schedule[:3]), steps, None, (), "euler"
     return JointDynamics(*fields + shapes).replace(
         site=name, members=members, drive=drive, held=held
     )

@@ -16,7 +16,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.constraints import Constraint
 from numpyro.util import not_jax_tracer
 
-from .._jax import contents, degrees, digest, has_tracers, output_degrees, trace_to_end
+from .._jax import Numbers, contents, degrees, digest, has_tracers, output_degrees, trace_to_end
 from .._warnings import SINGWarning, warn
 from ..data import Data, as_array
 from ..drifts import GPDrift, LinearDrift, answering_for_gps
@@ -65,7 +65,7 @@ class _Constant:
         return f"<array {digest([self.array])}>"
 
 
-def _as_pytree(function: Callable[..., ArrayLike]) -> Any:
+def _as_pytree(function: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
 
@@ -171,7 +171,7 @@ def _batch_shape(drift: object, initial: Distribution, steps: Steps) -> tuple[in
     return broadcast_batch(**batches)
 
 
-def read_cuts(times: Any, lengths: Any, max_step: Any) -> Cuts:
+def read_cuts(times: Numbers, lengths: Any, max_step: Any) -> Cuts:
     if isinstance(max_step, Cuts):
         return max_step
     if isinstance(max_step, str):
@@ -292,7 +292,7 @@ class LatentSDE(Distribution):
             )
         return path if self._kept is None else take_rows(path, self._kept.array)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         # The functions may close over a caller's tracers, which then have to be leaves too.
         lifted = copy.copy(self)
         lifted._dynamics = _with_tracers_as_leaves(self._dynamics)
@@ -309,7 +309,7 @@ class LatentSDE(Distribution):
         return self._mapped_shape + self._dynamics.batch_shape
 
     @property
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         sde, first = self._dynamics, split_first(self.initial)
         plain = sde.schedule.lengths is None and sde.bounds is None and first is None
         if plain and is_real(self.initial.support):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class MaybeMissing(dist.Distribution):
         super().__init__(base_dist.batch_shape, base_dist.event_shape)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> Constraint | None:
         return self.base_dist.support
 
     @property
@@ -108,7 +108,7 @@ def _still_where_missing(entries: Entries) -> Distribution:
     return jax.tree.map(still, entries.base)
 
 
-def unwrap(fn: Distribution) -> tuple[dist.Distribution, list[tuple[Any, int]], bool]:
+def unwrap(fn: Distribution) -> tuple[dist.Distribution, list[tuple[ArrayLike, int]], bool]:
     """The innermost distribution, its masks with their event ranks, and whether NaN is a gap."""
     masks, gappy = [], False
     while isinstance(

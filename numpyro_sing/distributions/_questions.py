@@ -7,10 +7,11 @@ sampled under another name than the user's, by which handlers such as ``reparam`
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger, apply_stack
 
@@ -22,12 +23,12 @@ class Undecided(ValueError):
 class Question(dist.Unit):
     """The distribution of a site that no trace records. Handlers write on it."""
 
-    def __init__(self, facts: Any) -> None:
+    def __init__(self, facts: PyTree) -> None:
         self.facts = facts
-        self.answer: Any = None
+        self.answer: PyTree = None
         self.inferring = False  # SING is asking, and will choose if it has not
         self.reparam = False
-        self.substituted: Any = None
+        self.substituted: PyTree = None
         super().__init__(np.zeros(()), validate_args=False)
 
     def expand(self, batch_shape: Sequence[int]) -> Self:
@@ -76,7 +77,7 @@ class Answers(Messenger):
         self.answer = answer
         super().__init__(fn)
 
-    def process_message(self, msg: Any) -> None:
+    def process_message(self, msg: dict) -> None:
         question = msg.get("infer", {}).get("question")
         if question is not None and question.answer is None:
             question.answer = self.answer(msg["name"], question)

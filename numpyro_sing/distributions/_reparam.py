@@ -1,10 +1,9 @@
 """Non-centred paths for MCMC."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike
 from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 
@@ -22,7 +21,9 @@ class LatentSDEReparam(Reparam):
     better this way on a fine grid or with weak data, and worse where the data pin every state down.
     """
 
-    def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[Any, Any]:
+    def __call__(
+        self, name: str, fn: Distribution, obs: ArrayLike | None
+    ) -> tuple[Distribution | None, Array | None]:
         if isinstance(fn, Question):
             fn.reparam = True
             return fn, None
@@ -34,7 +35,7 @@ class LatentSDEReparam(Reparam):
         sde = scored_dynamics(fn)
         standard = dist.Normal().expand(fn.batch_shape + sde.innovation_shape).to_event(2)
         first = _sample_first(f"{name}_initial", fn)
-        noise: Any = numpyro.sample(f"{name}_noise", standard)
+        noise = numpyro.sample(f"{name}_noise", standard)
         first = jnp.broadcast_to(first, noise.shape[:-2] + fn.event_shape[1:])
         path = sde.integrate(sde.free(first), noise)
         if sde.gp is not None:
@@ -42,13 +43,13 @@ class LatentSDEReparam(Reparam):
         return None, sde.natural(path)
 
 
-def _sample_first(name: str, fn: LatentSDE) -> Any:
+def _sample_first(name: str, fn: LatentSDE) -> Array:
     first, law = split_first(fn.initial), fn.initial
     if first is not None and first.rest is None:
         return first.value
     if (bounds := dynamics_of(fn).bounds) is not None:
         law = CutStart(law.expand(fn.batch_shape), bounds)
-    elif first is not None:
+    elif first is not None and first.rest is not None:
         law = first.rest if first.rest.event_dim else first.rest.expand(law.shape()).to_event(1)
     states = numpyro.sample(name, law.expand(fn.batch_shape))
     return states if first is None else jnp.where(first.known, first.value, states)

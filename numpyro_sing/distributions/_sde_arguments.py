@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,7 @@ def check_steps(dt: np.ndarray) -> None:
     )
 
 
-def read_times(times: Any, lengths: Any) -> tuple[Any, Any]:
+def read_times(times: Data, lengths: Data | None) -> tuple[Array, Array | None]:
     times = as_array(times, "`times`")
     if times.ndim == 0 or times.shape[-1] == 0:
         raise ValueError(f"`times` must have shape (..., T) with T >= 1, got {times.shape}.")
@@ -117,7 +117,7 @@ def read_times(times: Any, lengths: Any) -> tuple[Any, Any]:
     return times, lengths
 
 
-def schedule_of(times: Data, lengths: Data, checked: bool, discrete: bool) -> Schedule:
+def schedule_of(times: Data, lengths: Data | None, checked: bool, discrete: bool) -> Schedule:
     """Steps between NumPy times are taken in float64, and those between integers unrounded."""
     concrete = not_jax_tracer(times) and not_jax_tracer(lengths)
     xp: ModuleType = np if not_jax_tracer(times) else jnp
@@ -165,7 +165,7 @@ def is_one_array(value: object) -> bool:
     return is_array_like(value)
 
 
-def read_amounts(amounts: Any, what: str, size: int, dim: int) -> Array | None:
+def read_amounts(amounts: Data | None, what: str, size: int, dim: int) -> Array | None:
     """``forcing`` or ``jumps``, as ``(..., T, D)`` with any of these axes of length one.
 
     A jump of NaN is a blank in a table, and so none.
@@ -208,7 +208,9 @@ def warn_of_restarts(site: str) -> None:
     )
 
 
-def read_inputs(inputs: PyTree, forcing: Any, size: int, dim: int) -> tuple[Any, Array | None]:
+def read_inputs(
+    inputs: PyTree, forcing: Data | None, size: int, dim: int
+) -> tuple[PyTree, Array | None]:
     """Bring every leaf to shape ``(..., T, k)``, or ``(..., 1, k)`` if it is constant in time."""
     inputs = jax.tree.map(lambda v: _over_time(v, "`inputs`", size), inputs, is_leaf=is_one_array)
     return inputs, read_amounts(forcing, "forcing", size, dim)
@@ -266,7 +268,7 @@ def read_steps(schedule: Schedule) -> Steps:
     return Steps(start, dt[..., None], *rows)
 
 
-def read_observed(path: Any, event_shape: tuple[int, ...], valid: Array | None) -> Array:
+def read_observed(path: Data, event_shape: tuple[int, ...], valid: Array | None) -> Array:
     path = as_array(path, "`obs`")
     if path.shape[-2:] != event_shape:
         raise ValueError(

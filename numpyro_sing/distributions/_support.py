@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, PyTree
@@ -36,17 +34,17 @@ class StartSupport(constraints.Constraint):
 
     event_dim = 1
 
-    def __init__(self, first: Any, bounds: Bounds | None, known: PyTree) -> None:
+    def __init__(self, first: constraints.Constraint, bounds: Bounds | None, known: PyTree) -> None:
         self.first, self.bounds, self.known = first, bounds, known
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         free = x if self.bounds is None else self.bounds.free(x)
         return self.first(x) & constraints.real_vector(free)
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: Array) -> Array:
         return _StartTransform(self)(jnp.zeros(prototype.shape))
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.first, self.bounds, self.known), (("first", "bounds", "known"), {})
 
 
@@ -62,7 +60,7 @@ class _StartTransform(Transform):
         self.support = support
 
     @property
-    def codomain(self) -> Any:
+    def codomain(self) -> constraints.Constraint:
         return self.support
 
     def _ranges(self) -> Bounds | None:
@@ -70,17 +68,17 @@ class _StartTransform(Transform):
         support = self.support
         return None if support.bounds is None else support.bounds.within(support.first)
 
-    def __call__(self, x: ArrayLike) -> Any:
+    def __call__(self, x: ArrayLike) -> Array:
         ranges, known = self._ranges(), self.support.known
         y = biject_to(self.support.first)(x) if ranges is None else ranges.natural(jnp.asarray(x))
         return y if known is None else jnp.where(known[0], known[1], y)
 
-    def _inverse(self, y: ArrayLike) -> Any:
+    def _inverse(self, y: ArrayLike) -> Array:
         ranges, known = self._ranges(), self.support.known
         x = biject_to(self.support.first).inv(y) if ranges is None else ranges.free(jnp.asarray(y))
         return x if known is None else jnp.where(known[0], 0.0, x)
 
-    def log_abs_det_jacobian(self, x: Any, y: ArrayLike, intermediates: object = None) -> Any:
+    def log_abs_det_jacobian(self, x: Array, y: ArrayLike, intermediates: object = None) -> Array:
         if (ranges := self._ranges()) is not None:
             terms = ranges.log_slope(x)
         else:
@@ -91,7 +89,7 @@ class _StartTransform(Transform):
         known = self.support.known
         return (terms if known is None else jnp.where(known[0], norm.logpdf(x), terms)).sum(-1)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.support,), (("support",), {})
 
 
@@ -103,14 +101,14 @@ class PathSupport(constraints.Constraint):
     def __init__(self, start: StartSupport, valid: Array | None) -> None:
         self.start, self.valid = start, valid
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Array:
         free = x if self.start.bounds is None else self.start.bounds.free(x)
         return self.start(x[..., 0, :]) & constraints.real_matrix(hold_last(free, self.valid))
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: Array) -> Array:
         return _PathTransform(self)(jnp.zeros(prototype.shape))
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.start, self.valid), (("start", "valid"), {})
 
 
@@ -123,32 +121,32 @@ class _PathTransform(Transform):
         self.support = support
 
     @property
-    def codomain(self) -> Any:
+    def codomain(self) -> constraints.Constraint:
         return self.support
 
     def _unless_padding(self, real: Array, padding: ArrayLike) -> Array:
         valid = self.support.valid
         return real if valid is None else jnp.where(valid[..., None], real, padding)
 
-    def __call__(self, x: ArrayLike) -> Any:
+    def __call__(self, x: ArrayLike) -> Array:
         x, start = jnp.asarray(x), self.support.start
         y = x if start.bounds is None else start.bounds.natural(x)
         y = y.at[..., 0, :].set(_StartTransform(start)(x[..., 0, :]))
         return hold_last(y, self.support.valid)
 
-    def _inverse(self, y: ArrayLike) -> Any:
+    def _inverse(self, y: ArrayLike) -> Array:
         y, start = jnp.asarray(y), self.support.start
         x = y if start.bounds is None else start.bounds.free(y)
         x = x.at[..., 0, :].set(_StartTransform(start).inv(y[..., 0, :]))
         return self._unless_padding(x, 0.0)
 
-    def log_abs_det_jacobian(self, x: Any, y: ArrayLike, intermediates: object = None) -> Any:
+    def log_abs_det_jacobian(self, x: Array, y: ArrayLike, intermediates: object = None) -> Array:
         start = self.support.start
         first = _StartTransform(start).log_abs_det_jacobian(x[..., 0, :], jnp.asarray(y)[..., 0, :])
         terms = jnp.zeros(x.shape) if start.bounds is None else start.bounds.log_slope(x)
         return first + self._unless_padding(terms, norm.logpdf(x))[..., 1:, :].sum((-2, -1))
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.support,), (("support",), {})
 
 

@@ -6,17 +6,17 @@ import contextlib
 import dataclasses
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..chain import root_and_inverse
+from ._kernels import Kernel
 from ._pytree import _with_inputs
 
 
-def gram_root(kernel: Any, points: Float[Array, "M D"]) -> tuple[Array, Array]:
+def gram_root(kernel: Kernel, points: Float[Array, "M D"]) -> tuple[Array, Array]:
     """The Cholesky factor of the inducing values' prior covariance, and its inverse.
 
     The inducing values are noisy readings of the process, which keeps the matrix invertible for
@@ -35,7 +35,7 @@ class GPDrift:
     It has D components, and is a function of E values: as many states, and then any inputs.
     """
 
-    kernel: Any
+    kernel: PyTree  # a ``Kernel``, which may have ``features`` or ``expectations`` too
     points: Float[Array, "M E"]
     root: Float[Array, "M M"]
     whitener: Float[Array, "M M"]

@@ -1,18 +1,27 @@
 """Covariance functions for Gaussian-process drifts."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax import Numbers
 from ..chain import matmul
 from ..chain.linalg import cholesky, invert_lower
 from ._pytree import _check_state, _floats, _Pytree
 
 _MAX_UNROLLED = 8
+
+
+class Kernel(Protocol):
+    """What a GP drift needs of a covariance function."""
+
+    def __call__(self, a: Float[Array, "*n D"], b: Float[Array, "M D"]) -> Float[Array, "*n M"]: ...
+
+    def diagonal(self, x: Numbers) -> Float[Array, "*n"]: ...
 
 
 class RBF(_Pytree):
@@ -191,7 +200,7 @@ def _squared_distance(a: Array, b: Array) -> Array:
     return jnp.asarray(sum((a[..., i, None] - b[:, i]) ** 2 for i in range(a.shape[-1])))
 
 
-def _points(a: Any, b: Any, *per_state: Any) -> tuple[Array, Array]:
+def _points(a: ArrayLike, b: ArrayLike, *per_state: Numbers) -> tuple[Array, Array]:
     a, b = jnp.asarray(a), jnp.asarray(b)
     if b.ndim != 2 or a.shape[-1:] != b.shape[-1:]:
         raise ValueError(
