@@ -15,7 +15,7 @@ test: lint
 	"$(BIN)/python" $(PYTEST) $(QUICK) $(PYTEST_ARGS)
 
 test-medium: $(VENV)/.installed-test
-	"$(BIN)/python" $(PYTEST) -m medium $(PYTEST_ARGS)
+	"$(BIN)/python" $(PYTEST) -m "medium and not slow" $(PYTEST_ARGS)
 
 test-slow: $(VENV)/.installed-test
 	"$(BIN)/python" $(PYTEST) -m slow $(PYTEST_ARGS)

@@ -123,6 +123,7 @@ def test_euler_steps_with_a_sum_and_jumps_converge_to_it():
     assert errors[1] < errors[0] / 7 and errors[1] < 0.01
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("nudge, noise", [(1e-7, 1.0), (0.5, 1e-9)])
 def test_close_times_and_tiny_noise_lose_no_accuracy(nudge, noise):
     times, matrix = (

@@ -140,6 +140,7 @@ def test_a_positive_state_is_read_exactly():
     assert_allclose(run(SING(model), y).log_evidence, exact - np.log(y[seen]).sum(), atol=0.05)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("read", "options", "message"),
     [

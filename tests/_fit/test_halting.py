@@ -51,6 +51,7 @@ def test_a_halted_fit_is_usable_and_can_go_on(level):
     assert_allclose(resumed.losses[-1], whole.losses[-1], atol=0.05)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("level", ["paths", "param"])
 def test_a_callback_sees_every_loss_and_changes_nothing(level):
     seen = []

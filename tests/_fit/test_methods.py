@@ -88,6 +88,7 @@ def test_the_warning_of_a_coarse_grid_names_the_methods_that_would_help():
         run(SING(decaying), 3.0 * np.arange(30), READINGS)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("method", ["euler", "exponential"])
 def test_a_pulse_between_grid_points_is_seen(method):
     def pulsed(x, t):

@@ -64,6 +64,7 @@ def test_residuals_and_states_allow_for_the_effects(count, max_step):
         assert np.isnan(states.covariance[i, length:]).all()
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("horizon", [1, 2, 3, 4, 5, None])
 @pytest.mark.parametrize(("count", "max_step"), STUDIES)
 def test_predictions_are_those_of_a_dense_gaussian(count, max_step, horizon):
@@ -191,6 +192,7 @@ def test_sums_over_times_factors_and_other_data_are_followed():
     assert_allclose(residuals["tests"], stats.norm.ppf(stats.expon.cdf([0.2, 3.0])), atol=1e-8)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("horizon", [0, -1, 1.5, True, "2"])
 def test_a_horizon_is_a_count(horizon):
     result = studies.gaussian_fit(6, None)

@@ -144,6 +144,7 @@ def test_a_shuffled_long_frame_equals_the_padded_arrays():
     assert_allclose(again.paths["x"].mean, result.paths["x"].mean, atol=1e-10)
 
 
+@pytest.mark.medium
 def test_what_lies_past_a_length_influences_nothing():
     sing, result = fitted.ragged()
     times, lengths, forcing, data = fitted.ragged_args()

@@ -355,6 +355,7 @@ def ways_to_hold(weights):
     }
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 @pytest.mark.parametrize("way", ways_to_hold(None))
 def test_a_model_runs_in_both_precisions_in_either_order(way):

@@ -146,6 +146,7 @@ def test_updates_can_be_jitted_and_scanned_without_x64(counting):
     assert_allclose(losses[-1], result.losses[-1], rtol=1e-6)
 
 
+@pytest.mark.medium
 def test_run_stops_early_warns_at_its_cap_and_resumes(counting, capsys):
     sing, args = counting
     whole = sing.run(KEY, 500, *args)
@@ -157,6 +158,7 @@ def test_run_stops_early_warns_at_its_cap_and_resumes(counting, capsys):
     assert_allclose(rest.losses[-1], whole.losses[-1], atol=1e-2)
 
 
+@pytest.mark.medium
 def test_a_schedule_mixes_precisions():
     def model(y):
         x = latent_sde("x", LinearDrift(0.0), 1.0, dist.Normal(jnp.zeros(1), 1.0), jnp.zeros(1))
@@ -214,6 +216,7 @@ def test_a_second_run_on_new_data_traces_nothing():
     assert len(calls) == 1 and abs(losses[0] - losses[1]) > 0.1
 
 
+@pytest.mark.medium
 def test_a_model_that_needs_concrete_arguments():
     def model(times, y, noise):
         seen = np.flatnonzero(np.isfinite(y))

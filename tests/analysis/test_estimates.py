@@ -106,6 +106,7 @@ def test_the_frame_holds_the_printed_rows_without_structural_zeros(capsys):
     assert_allclose(np.array([row[1:] for row in rows], float), frame, rtol=1e-3)
 
 
+@pytest.mark.medium
 def test_sampled_and_param_sites_share_a_frame(monkeypatch):
     result = fitted.level()[1]
     frame = result.summary()

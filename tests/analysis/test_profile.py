@@ -87,6 +87,7 @@ def kalman_profile(y, name):
     return exact
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", ["sigma", "noise"])
 @pytest.mark.parametrize("kind", WALKS)
 def test_a_profile_is_that_of_a_kalman_filter(kind, name):
@@ -118,6 +119,7 @@ def test_given_values_keep_their_order_and_may_lie_on_the_bound():
     assert profile.interval() == result.profile("sigma").interval()
 
 
+@pytest.mark.medium
 @pytest.mark.float32
 def test_a_loaded_fit_has_the_same_profile_in_float32(tmp_path):
     with jax.enable_x64(True):
@@ -147,6 +149,7 @@ def test_a_probability_is_checked():
         walked("clear")[1].profile("sigma", [0.7]).interval(95)
 
 
+@pytest.mark.medium
 def test_a_fit_that_was_cut_short_is_warned_of():
     with pytest.warns(ConvergenceWarning):
         result = SING(walk).run(KEY, 1, 30 * walked("clear")[0], progress_bar=False)

@@ -151,6 +151,7 @@ def padded_sde(method, gain=1.0):
     )
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("method", ["exact", "euler"])
 def test_padded_trials_equal_each_trial_alone(method):
     def alone(b):
