@@ -197,7 +197,7 @@ NETWORKS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.medium
 @pytest.mark.float32
 @pytest.mark.parametrize("library", NETWORKS)
 def test_networks_learn_the_drift(relaxing, library):
